@@ -1,0 +1,1 @@
+"""Pareto fronts of sparse multi-objective problems, in JAX."""
