@@ -1,0 +1,16 @@
+"""Imports of the packages that only some calls need."""
+
+import importlib
+from types import ModuleType
+
+
+def require(module: str, purpose: str) -> ModuleType:
+    """Import `module`, or raise an ImportError that says what to install."""
+    package = module.partition(".")[0]
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"{purpose} needs {package}, which could not be imported. Run: pip install {package}",
+            name=package,
+        ) from error
