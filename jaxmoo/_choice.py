@@ -44,7 +44,7 @@ def best(f: np.ndarray, names: Sequence[str], weights: Any, limits: Any) -> int:
     if not len(rows):
         asked = " and ".join(
             f"{names[j]} <= {upper[j]:.8g} (its least on the front is {f[:, j].min():.8g})"
-            for j in np.flatnonzero(limited)
+            for j in np.flatnonzero(limited).tolist()
         )
         raise ValueError(f"No point of the front has {asked}. Raise a limit.")
     return int(rows[_least_worst(scaled(f)[rows], w / w.max())])

@@ -262,7 +262,7 @@ class Front(_Immutable):
         """
         return _plots.plot_front(self, ax, label, color)
 
-    def plot_path(self, ax: Axes | None = None, *, objective: int | str = 0, top: int = 20) -> Axes:
+    def plot_path(self, ax: Axes | None = None, *, objective: int | str = 0, top: int = 18) -> Axes:
         """Draw each variable's value against one objective, and return the Matplotlib Axes.
 
         The `top` variables that are largest along the front are named; the others are grey.

@@ -77,6 +77,7 @@ def plot_path(front: Front, ax: Any, objective: int | str, top: int) -> Axes:
         raise ValueError(f"top is how many variables to name, 0 or more; got {top!r}.")
     ax = _axes(ax, three_d=False)
     from matplotlib.collections import LineCollection
+    from matplotlib.colors import to_rgb
 
     order = np.argsort(front.f[:, j], kind="stable")
     along = front.f[order, j]
@@ -86,11 +87,13 @@ def plot_path(front: Front, ax: Any, objective: int | str, top: int) -> Axes:
     ax.axhline(0, color="black", linewidth=0.6, zorder=3)
     for rank, (variable, path) in enumerate(paths[:top]):
         lap, hue = divmod(rank, len(_COLOURS))
-        style: dict[str, Any] = {"linestyle": _DASHES[lap % len(_DASHES)]}
+        style: dict[str, Any] = {"linestyle": _DASHES[lap % len(_DASHES)], "color": _COLOURS[hue]}
         if not joined:
             size = np.clip(60 / np.sqrt(len(front)), 2.5, 6)
-            style = {"linestyle": "none", "marker": _MARKERS[lap % len(_MARKERS)], "markersize": size}
-        ax.plot(*path.T, color=_COLOURS[hue], label=_literal(_short(front._name(variable))), **style)
+            style |= {"linestyle": "none", "marker": "os^D"[lap % 4], "markersize": size}
+            if lap % 2:  # Shapes are lost where small dots crowd, and a paler shade is not.
+                style["color"] = tuple(0.55 + 0.45 * part for part in to_rgb(_COLOURS[hue]))
+        ax.plot(*path.T, label=_literal(_short(front._name(variable))), **style)
     if others := [path for _, path in paths[top:]]:
         if joined:
             ax.add_collection(LineCollection(others, colors="0.78", linewidths=0.6, zorder=1))
@@ -154,7 +157,7 @@ def _scatter(front: Front, ax: Any, colours: list[Any], marker: str) -> Any:
             ax.view_init(elev=22, azim=35)
             ax.set_box_aspect(None, zoom=0.88)
             ax.locator_params(nbins=5)
-            ax.set_anchor("W")  # The layout leaves no room for a legend beside a centred square.
+            ax.set_anchor((0.25, 0.5))  # The layout leaves no room for a legend beside a centred square.
     return ax.scatter(*columns, color=colours, marker=marker, **style)
 
 
