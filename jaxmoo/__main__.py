@@ -1,0 +1,6 @@
+"""`python -m jaxmoo`, the same as the `jaxmoo` command."""
+
+from ._cli import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())
