@@ -1,0 +1,282 @@
+"""The paper's algorithms as public calls. Each works on the problem as given, with no rescaling."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from . import _checks, _descent, _lipschitz, _moiht, _mospd, _sfsd, _starts
+from ._archive import Cloud, merge, thin
+from ._constraints import compress
+from ._directions import constants
+from ._engine import Engine, Stop, assign, rows
+from ._front import Front
+from ._gurobi import Gurobi
+from ._mospd import Schedule
+from ._problem import Problem
+from ._results import Points, to_front, to_points
+from ._status import Status
+from ._theta import Oracle
+
+Box = tuple[float, float]
+_BOX = (-2.0, 2.0)
+_WAVE = 32
+
+
+def _begin(engine: Engine, starts: Any, seed: int, box: Box) -> tuple[np.ndarray, np.ndarray]:
+    starts, rng, box = (
+        _starts.checked(engine.problem, starts),
+        _starts.generator(seed),
+        _starts.box_limits(box),
+    )
+    with engine.unwatched():
+        return _starts.project(
+            engine, _starts.draw(engine, starts, rng, box) if isinstance(starts, int) else starts
+        )
+
+
+def _count(max_iter: Any) -> int:
+    return min(_checks.whole(max_iter, "max_iter", 0), 2**28)
+
+
+def _schedule(tau: Any, tau_growth: Any, eps: Any, eps_decay: Any, xy_tol: Any, max_iter: Any) -> Schedule:
+    if _checks.positive(eps_decay, "eps_decay") > 1:
+        raise ValueError(f"eps_decay must be at most 1; got {eps_decay!r}.")
+    return Schedule(
+        _checks.positive(tau, "tau"),
+        _checks.positive(tau_growth, "tau_growth", above=1),
+        _checks.positive(eps, "eps"),
+        float(eps_decay),
+        _checks.positive(xy_tol, "xy_tol"),
+        _count(max_iter),
+    )
+
+
+@contextlib.contextmanager
+def _asking(engine: Engine, mode: str) -> Iterator[Oracle]:
+    """An oracle for a block that the time limit may end."""
+    with Gurobi() as gurobi:
+        oracle = Oracle(engine, gurobi, _checks.one_of(mode, "subproblem", ("auto", "exact", "full")))
+        if mode == "full":
+            gurobi.start()
+        with contextlib.suppress(Stop):
+            yield oracle
+    if oracle.failure:
+        warnings.warn(f"{oracle.failure} Going on with the bounds alone.", stacklevel=5)
+
+
+def _iht(
+    engine: Engine,
+    index: np.ndarray,
+    z: np.ndarray,
+    schedule: Schedule | None,
+    L: float | None,
+    subproblem: str,
+    tol: float,
+    max_iter: int,
+    seed: int,
+) -> Points:
+    """MOIHT, after MOSPD if there is a schedule."""
+    tol, max_iter = _checks.positive(tol, "tol"), _count(max_iter)
+    state = _moiht.begin(index, z, engine.m, engine.n, 1.0 if L is None else _checks.positive(L, "L"))
+    before = np.zeros(len(z), int)
+    with _asking(engine, subproblem) as oracle:
+        if L is None:
+            state.L[:] = _lipschitz.step_constant(constants(engine, seed))
+        # Under a time limit, starts go through in waves, so that some finish even if not all can.
+        wave = len(z) if np.isinf(engine.seconds) else _WAVE
+        for start in range(0, len(z), wave):
+            part = slice(start, start + wave)
+            lanes = rows(state, part)
+            if schedule is not None:
+                pairs = _mospd.begin(engine, index[part], z[part], schedule)
+                try:
+                    _mospd.run(engine, pairs, schedule)
+                finally:
+                    usable = np.isfinite(pairs.z).all(axis=1)
+                    for target in (lanes, lanes.bounds):
+                        assign(target[:2], usable, rows(pairs[1:3], usable))
+                    before[part] = pairs.iterations
+            _moiht.run(oracle, lanes, tol, max_iter, adaptive=L is None)
+    return to_points(engine, state._replace(iterations=state.iterations + before), oracle.gurobi.calls)
+
+
+def moiht(
+    problem: Problem,
+    starts: Any,
+    *,
+    L: float | None = None,
+    subproblem: str = "auto",
+    tol: float = 1e-7,
+    max_iter: int = 20_000,
+    seed: int = 0,
+    box: Box = _BOX,
+    time_limit: float | None = None,
+) -> Points:
+    """Multi-objective iterative hard thresholding, the paper's Algorithm 1: x ← x + d_L until θ_L > −tol.
+
+    Args:
+        problem: The problem.
+        starts: Points (k, n), which are projected on the feasible set, or a count to draw from `box`.
+        L: Kept as given. By default it is 1.1 times the largest Lipschitz estimate, and is doubled for any start
+            whose step breaks the descent inequality.
+        subproblem: "auto" asks Gurobi only when the bounds on θ_L give a weak step or leave stationarity open;
+            "exact" closes the bounds at every step; "full" sends Gurobi the whole model every time.
+        tol: A start converges when θ_L > −tol is proved. One that stalls without a proof ends as `max_iter`.
+        max_iter: The most steps for each start.
+        seed: Fixes drawn starts and the Lipschitz estimate.
+        box: The range of each coordinate of a drawn start.
+        time_limit: Seconds, compiling included. Unfinished starts come back as they stand.
+
+    Raises:
+        RuntimeError: "exact" or "full" needs Gurobi, and its licence does not allow that.
+
+    Example:
+        >>> import jaxmoo
+        >>> problem = jaxmoo.problems.random_quadratic(10, 10, 3, seed=0)
+        >>> points = jaxmoo.moiht(problem, starts=4, L=11)
+        >>> jaxmoo.theta_l(problem, points.x[0], L=11).value > -1e-7
+        True
+    """
+    engine = Engine(problem, time_limit)
+    return _iht(engine, *_begin(engine, starts, seed, box), None, L, subproblem, tol, max_iter, seed)
+
+
+def mospd(
+    problem: Problem,
+    starts: Any,
+    *,
+    tau: float = 1.0,
+    tau_growth: float = 1.5,
+    eps: float = 1e-2,
+    eps_decay: float = 0.9,
+    xy_tol: float = 1e-3,
+    max_iter: int = 20_000,
+    seed: int = 0,
+    box: Box = _BOX,
+    time_limit: float | None = None,
+) -> Points:
+    """Multi-objective sparse penalty decomposition: descend on F(x) + (τ/2)‖x − y‖², with y the projection of x.
+
+    Each time x is `eps`-stationary, `tau` is multiplied by `tau_growth` and `eps` by `eps_decay`. A start
+    converges, and returns y, once ‖x − y‖ ≤ `xy_tol`. The other arguments are those of `moiht`.
+
+    Example:
+        >>> import jaxmoo
+        >>> jaxmoo.mospd(jaxmoo.problems.random_quadratic(10, 10, 3, seed=0), starts=4)
+        Points(4 converged; 0 Gurobi calls)
+    """
+    engine, schedule = (
+        Engine(problem, time_limit),
+        _schedule(tau, tau_growth, eps, eps_decay, xy_tol, max_iter),
+    )
+    state = _mospd.begin(engine, *_begin(engine, starts, seed, box), schedule)
+    with contextlib.suppress(Stop):
+        _mospd.run(engine, state, schedule)
+    return to_points(engine, state)
+
+
+def mohyb(
+    problem: Problem,
+    starts: Any,
+    *,
+    L: float | None = None,
+    subproblem: str = "auto",
+    tol: float = 1e-7,
+    tau: float = 1.0,
+    tau_growth: float = 1.5,
+    eps: float = 1e-2,
+    eps_decay: float = 0.9,
+    xy_tol: float = 1e-3,
+    max_iter: int = 20_000,
+    seed: int = 0,
+    box: Box = _BOX,
+    time_limit: float | None = None,
+) -> Points:
+    """`mospd`, then `moiht` from its results, with the arguments of both. `max_iter` holds for each in turn.
+
+    Example:
+        >>> import jaxmoo
+        >>> jaxmoo.mohyb(jaxmoo.problems.random_quadratic(10, 10, 3, seed=0), starts=4)
+        Points(4 converged; ... Gurobi calls)
+    """
+    engine, schedule = (
+        Engine(problem, time_limit),
+        _schedule(tau, tau_growth, eps, eps_decay, xy_tol, max_iter),
+    )
+    return _iht(engine, *_begin(engine, starts, seed, box), schedule, L, subproblem, tol, max_iter, seed)
+
+
+def mosd(
+    problem: Problem,
+    starts: Any,
+    *,
+    tol: float = 1e-7,
+    max_iter: int = 20_000,
+    seed: int = 0,
+    box: Box = _BOX,
+    time_limit: float | None = None,
+) -> Points:
+    """Multi-objective steepest descent: Armijo steps on each start's own support until θ_J > −tol.
+
+    The arguments are those of `moiht`.
+
+    Example:
+        >>> import jaxmoo
+        >>> points = jaxmoo.mosd(jaxmoo.problems.random_quadratic(10, 10, 3, seed=0), [[1, 1] + [0] * 8])
+        >>> points.x[0].nonzero()
+        (array([0, 1]),)
+    """
+    engine, tol, max_iter = Engine(problem, time_limit), _checks.positive(tol, "tol"), _count(max_iter)
+    index, z = compress(engine.feasible, engine.dense(*_begin(engine, starts, seed, box)))
+    state = _descent.begin(index, z, engine.m, tol)
+    with contextlib.suppress(Stop):
+        _descent.run(engine, state, max_iter)
+    return to_points(engine, state)
+
+
+def sfsd(
+    problem: Problem,
+    starts: Any,
+    *,
+    tol: float = 1e-7,
+    points: int = 1000,
+    seed: int = 0,
+    box: Box = _BOX,
+    time_limit: float | None = None,
+) -> Front:
+    """Sparse front steepest descent, the paper's Algorithm 2: trace the front of each start's support.
+
+    `starts` is usually the result of `moiht`, `mospd`, `mohyb` or `scalarize`; every one is used. The run stops
+    when all points are stationary to `tol` and no gap wider than `points` calls for can be closed.
+
+    Example:
+        >>> import jaxmoo
+        >>> problem = jaxmoo.problems.random_quadratic(10, 10, 3, seed=0)
+        >>> front = jaxmoo.sfsd(problem, jaxmoo.mohyb(problem, starts=8), points=100)
+        >>> len(front) > 8, str(front.status)
+        (True, 'converged')
+    """
+    engine = Engine(problem, time_limit)
+    budget = _sfsd.Budget(
+        _checks.whole(points, "points", 1, _checks.MAX_POINTS), _checks.positive(tol, "tol")
+    )
+    index, z = _begin(engine, starts, seed, box)
+    with engine.unwatched():
+        found = merge(Cloud(index, z, engine.evaluate(engine.dense(index, z))))
+    if not len(found.f):
+        raise ValueError("The objectives are not finite at any of the starts. Give other starts, or bounds.")
+    status = Status.time_limit
+    with _asking(engine, "auto") as oracle:
+        for walk in _sfsd.rounds(engine, *_sfsd.assign_supports(oracle, index, z), budget):
+            found = merge(walk)
+        found, settled = _sfsd.finish(engine, found, budget.points, budget.tol, budget.max_iter)
+        status = Status.converged if settled else Status.max_iter
+    return to_front(
+        engine,
+        rows(found, thin(found.f, budget.points)),
+        status,
+        oracle.gurobi.calls + getattr(starts, "gurobi_calls", 0),
+    )

@@ -1,0 +1,45 @@
+"""Checks on arguments, and the limits on sizes."""
+
+import numbers
+from typing import Any
+
+MAX_N = 10_000_000
+MAX_M = 32
+MAX_WIDTH = 4_000
+MAX_STARTS = 100_000
+MAX_POINTS = 100_000
+MAX_ENTRIES = 200_000_000
+
+
+def whole(value: Any, name: str, least: int, most: float = float("inf")) -> int:
+    """A whole number in a range."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a whole number; got {value!r}.")
+    if not least <= int(value) <= most:
+        allowed = f"at least {least}" if most == float("inf") else f"from {least} to {most:,}"
+        raise ValueError(f"{name} must be {allowed}; got {int(value):,}.")
+    return int(value)
+
+
+def positive(value: Any, name: str, above: float = 0.0) -> float:
+    """A finite number above a limit."""
+    if isinstance(value, bool | str) or getattr(value, "ndim", 0) or not hasattr(value, "__float__"):
+        raise TypeError(f"{name} must be one number; got {value!r}.")
+    if not above < float(value) < float("inf"):
+        raise ValueError(f"{name} must be finite and above {above:g}; got {value!r}.")
+    return float(value)
+
+
+def one_of(value: Any, name: str, choices: tuple[str, ...]) -> str:
+    """One of a few words."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+    return value
+
+
+def fits(rows: int, columns: int, what: str) -> None:
+    """Refuse an array that would exhaust memory."""
+    if rows * columns > MAX_ENTRIES:
+        raise ValueError(
+            f"{what} would need {rows:,} × {columns:,} numbers, and the limit is {MAX_ENTRIES:,}. Ask for fewer."
+        )

@@ -1,0 +1,159 @@
+"""One support on one ray: minimise t(x) = max_j (u_j(x) − a_j) by Newton steps, where u = blend·(F − ideal)."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ._engine import Engine
+from ._line_search import ARMIJO, FAR, backtrack, first, rounding
+from ._model import Model
+from ._qp import IGNORED, best_weights, minimax, mix
+from ._status import CONVERGED, MAX_ITER, NON_FINITE, RUNNING, UNBOUNDED
+
+_TRUST = 10.0
+_MAX_ITER = 80
+
+
+class Shot(NamedTuple):
+    """A lane."""
+
+    index: Any
+    z: Any
+    f: Any
+    blend: Any  # (m, m)
+    anchor: Any  # (m,)
+    weights: Any  # (m,) the latest λ
+    stiffness: Any  # the penalty along the front that makes a concave front's Hessian positive definite
+    iterations: Any
+    status: Any
+
+
+class Settings(NamedTuple):
+    ideal: Any
+    tol: Any  # the predicted gain in t at which a step is the last
+    steps: Any
+
+
+def stiffened(hessian: Array, slopes: Array, weights: Array, stiffness: Array) -> Array:
+    """Add curvature only along directions that trade one active objective for another, which a ray forbids."""
+    apart = jnp.sqrt(weights * stiffness)[:, None] * (slopes - mix(weights, slopes))
+    return hessian + (apart[:, :, None] * apart[:, None]).sum(axis=0)
+
+
+def pivot_floor(diagonal: Array, slopes: Array, weights: Array, z: Array) -> Array:
+    """The least curvature allowed, which keeps a singular or linear direction's step finite."""
+    eps = jnp.finfo(z.dtype).eps
+    return (
+        eps**0.75 * jnp.abs(diagonal)
+        + eps**0.5 * mix(weights, jnp.abs(slopes)) / (1 + jnp.abs(z).max())
+        + eps**2
+    )
+
+
+def newton_round(model: Model, settings: Settings, lane: Shot) -> Shot:
+    """Kernel: a bounded number of steps."""
+    objectives, piece = model.on(lane.index), model.feasible.piece(lane.index, lane.z)
+    eps = jnp.finfo(lane.z.dtype).eps
+
+    def excess(f: Array) -> Array:
+        return (lane.blend * (f - settings.ideal)).sum(axis=1) - lane.anchor
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        z, _, weights, stiffness, iterations, _ = state
+        f, jacobian = objectives.jacobian(z)
+        t, slopes = excess(f).max(), (lane.blend[:, :, None] * jacobian).sum(axis=1)
+        hessian = objectives.hessian(z, mix(weights, lane.blend))
+        hessian = stiffened(jnp.where(jnp.isfinite(hessian), hessian, 0), slopes, weights, stiffness)
+        best = minimax(
+            z, slopes, excess(f) - t, hessian, piece, pivot_floor(jnp.diagonal(hessian), slopes, weights, z)
+        )
+        d, gain = best.z - z, -best.value
+        noise = (
+            4
+            * jnp.where(
+                best.weights > 0, (lane.blend * rounding(jnp.abs(f) + jnp.abs(settings.ideal))).sum(axis=1), 0
+            ).max()
+        )
+        alpha = jnp.minimum(1, _TRUST * (1 + jnp.abs(z).max()) / jnp.abs(d).max())
+        last = (gain <= settings.tol + noise) & (alpha == 1)
+        # The objectives curve apart along d. Bending the path to cancel that keeps full steps acceptable.
+        gram = (slopes[:, None] * best.response).sum(axis=2)
+        tilt = excess(objectives.values(best.z)) - t + gram @ best.weights
+        bend = -mix(best_weights(gram, tilt) - best.weights, best.response)
+        bend = jnp.where(jnp.abs(bend).max() < jnp.abs(d).max(), bend, 0)
+
+        def path(alpha: Array) -> Array:
+            point = jnp.where(alpha == 1, best.z, z + alpha * d) + alpha * alpha * bend
+            return piece.project(
+                jnp.where(jnp.abs(point) <= 4096 * eps * jnp.abs(z) * (eps < 1e-10), 0, point)
+            )
+
+        def accept(trial: Array, alpha: Array) -> Array:
+            return excess(trial).max() <= t - ARMIJO * alpha * jnp.maximum(gain, 0) + noise
+
+        finite = jnp.isfinite(f).all() & jnp.isfinite(best.z).all()
+        found = backtrack(objectives.values, path, accept, f, alpha, finite)
+        moved, far = found.accepted, jnp.abs(z).max() > FAR
+        status = first(
+            (~finite, NON_FINITE),
+            ((far & (gain > 1e-4)) | (t < -(FAR**2)), UNBOUNDED),
+            (last | far | (~moved & (gain <= eps**0.5 + 1000 * noise)), CONVERGED),
+            (~moved | (iterations >= _MAX_ITER), MAX_ITER),
+            otherwise=RUNNING,
+        )
+        stiffness = jnp.where(best.bent, jnp.minimum(4 * stiffness + 1, 100), stiffness)
+        z, f = jnp.where(moved, found.z, z), jnp.where(moved, found.f, f)
+        return z, f, jnp.where(finite, best.weights, weights), stiffness, iterations + 1, status
+
+    start = (piece.project(lane.z), lane.f, lane.weights, lane.stiffness, lane.iterations, lane.status)
+    stop = lane.iterations + settings.steps
+    z, f, *rest = lax.while_loop(lambda state: (state[5] == RUNNING) & (state[4] < stop), step, start)
+    return Shot(lane.index, z, jnp.where(piece.reachable(), f, jnp.nan), lane.blend, lane.anchor, *rest)
+
+
+def begin(
+    index: np.ndarray,
+    z: np.ndarray,
+    blend: np.ndarray,
+    anchor: np.ndarray,
+    weights: np.ndarray,
+    stiffness: Any = 0.0,
+) -> Shot:
+    """Lanes from sparse points (k, w); the other arguments broadcast."""
+    k, m = len(z), np.shape(anchor)[-1]
+
+    def each(value: Any, *shape: int) -> np.ndarray:
+        return np.broadcast_to(value, (k, *shape)).astype(z.dtype)
+
+    counts = np.zeros(k, np.int32)
+    floats = each(0, m), each(blend, m, m), each(anchor, m), each(weights, m), each(stiffness)
+    return Shot(index.copy(), z.copy(), *floats, counts, counts + RUNNING)
+
+
+def end_anchors(m: int) -> np.ndarray:
+    """(m, m) the anchors of the rays on which only one objective counts."""
+    return np.where(np.eye(m, dtype=bool), 0, -IGNORED)
+
+
+def weighted_sums(index: np.ndarray, z: np.ndarray, weights: np.ndarray) -> Shot:
+    """Lanes that minimise weights·F, with one row of weights (k, m) each."""
+    m = weights.shape[1]
+    return begin(index, z, weights[:, None], end_anchors(m)[0], np.eye(m)[0])
+
+
+def step_work(engine: Engine) -> float:
+    """Multiply-adds in one step of one lane."""
+    width = engine.width
+    return (2 * width + 12) * engine.local_cost + 4 * width**3 * (3 if engine.feasible.boxed else 1)
+
+
+def run(engine: Engine, lanes: Shot, ideal: Any, tol: float) -> Shot:
+    """Take the lanes to their ends, in place."""
+    work = step_work(engine)
+    size = engine.chunk(32, 8 * work, engine.local_floats(engine.width, 2 * engine.width))
+    ideal = np.broadcast_to(np.asarray(ideal, float), engine.m)
+    while engine.advance(newton_round, Settings(ideal, tol, engine.steps(size, work, 5)), lanes, size):
+        pass
+    return lanes

@@ -1,0 +1,244 @@
+"""`Problem`: objectives, data and constraints, checked and traced once."""
+
+import contextlib
+import hashlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from . import _checks, _constraints
+from ._feasible import Feasible
+from ._program import Program
+from ._trace import as_bytes, trace
+
+
+@contextlib.contextmanager
+def precision(dtype: np.dtype) -> Iterator[None]:
+    """JAX's settings for our calls. They hold in this thread only, and end with the block."""
+    with (
+        jax.enable_x64(dtype == np.float64),
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.debug_nans(False),
+    ):
+        yield
+
+
+class Problem:
+    """Minimise every objective over the x with at most `s` nonzero entries. Immutable.
+
+    Args:
+        objectives: One JAX function that returns m values, or a sequence of m scalar functions. Each is called
+            as `fn(x)`, or as `fn(x, args)` when `args` is given.
+        n: The number of variables.
+        s: The most variables, or groups, that may be nonzero.
+        args: Any pytree of data. Its arrays are traced, so new data of the same shape compiles nothing.
+        names: A label for each variable.
+        objective_names: A label for each objective.
+        dtype: `float64` or `float32`.
+        bounds: `(low, high)`, each one number or n. A variable whose range excludes 0 is always nonzero.
+        total: The sum of the entries of x.
+        min_size: The least magnitude of a nonzero entry; one number or n.
+        groups: A label for each variable. `s` then counts the groups that have a nonzero entry.
+        free: Indices or names of variables that `s` does not count.
+
+    Raises:
+        ValueError: A value is out of range, the data hold NaN, or the constraints cannot be met.
+        TypeError: An argument has the wrong type, or JAX cannot trace the objectives.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxmoo
+        >>> problem = jaxmoo.Problem(lambda x: (jnp.sum((x - 1) ** 2), x @ x), n=4, s=2)
+        >>> problem.m, problem.evaluate([1, 0, 0, 1])
+        (2, array([2., 2.]))
+    """
+
+    n: int
+    s: int
+    m: int
+    objectives: Any
+    args: Any
+    names: tuple[str, ...] | None
+    objective_names: tuple[str, ...] | None
+    dtype: np.dtype
+    _program: Program
+    _data: tuple[jax.Array, ...]
+    _feasible: Feasible
+    _digest: str
+
+    def __init__(
+        self,
+        objectives: Callable[..., Any] | Sequence[Callable[..., Any]],
+        n: int,
+        s: int,
+        *,
+        args: Any = None,
+        names: Sequence[Any] | None = None,
+        objective_names: Sequence[Any] | None = None,
+        dtype: Any = np.float64,
+        bounds: Any = None,
+        total: float | None = None,
+        min_size: Any = None,
+        groups: Any = None,
+        free: Any = None,
+    ) -> None:
+        n = _checks.whole(n, "n", 1, _checks.MAX_N)
+        s = _checks.whole(s, "s", 1, n)
+        dtype = np.dtype(dtype)
+        if dtype not in (np.float64, np.float32):
+            raise ValueError(f"dtype must be float64 or float32; got {dtype}.")
+        names = _labels(names, n, "names")
+        feasible = _constraints.build(n, s, names, dtype, bounds, total, min_size, groups, free)
+        with precision(dtype):
+            function, arrays = _as_vector_function(objectives, args, dtype)
+            program, data, m, captured = trace(function, n, dtype, arrays)
+        _checks.whole(m, "The number of objectives", 1, _checks.MAX_M)
+        captured = [array for array in captured if np.size(array) > 1]
+        for array in captured:
+            _refuse_nan(array, "An array that the objectives read")
+        digests = sorted(hashlib.sha256(as_bytes(array)).hexdigest() for array in [*arrays, *captured])
+        vars(self).update(
+            n=n,
+            s=s,
+            m=m,
+            objectives=objectives,
+            args=args,
+            names=names,
+            objective_names=_labels(objective_names, m, "objective_names"),
+            dtype=dtype,
+            _program=program,
+            _data=data,
+            _feasible=feasible,
+            _digest=hashlib.sha256("".join(digests).encode()).hexdigest(),
+        )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"A Problem is immutable; build a new one to change {name}.")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    def __repr__(self) -> str:
+        return f"Problem(n={self.n}, s={self.s}, m={self.m})"
+
+    def evaluate(self, x: Any) -> np.ndarray:
+        """F at one point (n,) -> (m,), or at a batch (k, n) -> (k, m). The points need not be feasible."""
+        from ._engine import Engine
+
+        x = np.asarray(x, self.dtype)
+        if x.ndim not in (1, 2) or x.shape[-1] != self.n:
+            raise ValueError(f"x has shape {x.shape}; give one point ({self.n},) or a batch (k, {self.n}).")
+        return Engine(self).evaluate(x.reshape(-1, self.n)).reshape(*x.shape[:-1], self.m)
+
+
+def _labels(labels: Any, count: int, name: str) -> tuple[str, ...] | None:
+    if labels is None:
+        return None
+    if isinstance(labels, str) or not np.iterable(labels):
+        raise TypeError(f"{name} must be a sequence of {count} labels; got {labels!r}.")
+    result = tuple(map(str, labels))
+    if len(result) != count:
+        raise ValueError(f"{name} has {len(result)} labels; give {count}.")
+    if len(set(result)) < count:
+        repeated = next(label for label in result if result.count(label) > 1)
+        raise ValueError(f"{name} has {repeated!r} more than once; make the labels distinct.")
+    return result
+
+
+def _refuse_nan(array: Any, where: str) -> None:
+    if jnp.issubdtype(array.dtype, jnp.floating) and (count := np.isnan(np.asarray(array)).sum()):
+        raise ValueError(
+            f"{where} holds NaN in {count:,} of {array.size:,} places. Drop or fill the gaps first."
+        )
+
+
+def _as_array(leaf: Any, dtype: np.dtype, where: str) -> Any:
+    """A leaf of `args` as an array to trace, or None for one that stays a Python value."""
+    if hasattr(leaf, "to_numpy"):
+        table, leaf = leaf, leaf.to_numpy()
+        if leaf.dtype == object:
+            try:
+                leaf = table.to_numpy(dtype=dtype, na_value=np.nan)
+            except (TypeError, ValueError) as error:
+                raise TypeError(
+                    f"{where} has a column that is not numeric; encode it as numbers first."
+                ) from error
+    if hasattr(leaf, "tocoo"):
+        raise TypeError(
+            f"{where} is a SciPy matrix; pass jax.experimental.sparse.BCOO.from_scipy_sparse(it)."
+        )
+    if not isinstance(leaf, np.ndarray | np.floating | jax.Array | float):
+        return None
+    if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        return leaf
+    array = np.asarray(leaf)
+    if array.dtype.kind in "OSUMm":
+        raise TypeError(f"{where} has dtype {array.dtype}; convert it to numbers first.")
+    if jnp.issubdtype(array.dtype, jnp.floating):
+        array = array.astype(dtype, copy=False)
+        _refuse_nan(array, where)
+        return array
+    return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+
+
+def _as_vector_function(
+    objectives: Any, args: Any, dtype: np.dtype
+) -> tuple[Callable[..., jax.Array], list[Any]]:
+    """A fresh function (x, *arrays) -> (m,), which no cache of JAX's has seen, and those arrays."""
+    several = isinstance(objectives, Sequence)
+    functions = list(objectives) if several else [objectives]
+    if not functions or not all(map(callable, functions)):
+        raise TypeError(f"objectives must be a function, or a sequence of one or more; got {objectives!r}.")
+    leaves, tree = jax.tree_util.tree_flatten_with_path(args)
+    arrays = [_as_array(leaf, dtype, f"args{jax.tree_util.keystr(path)}") for path, leaf in leaves]
+
+    def function(x: jax.Array, *traced: jax.Array) -> jax.Array:
+        supply = iter(traced)
+        data = tree.unflatten(
+            [leaf if array is None else next(supply) for (_, leaf), array in zip(leaves, arrays)]
+        )
+        results = [_call(each, x) if args is None else _call(each, x, data) for each in functions]
+        values = results if several else results[0]
+        parts = values if isinstance(values, tuple | list) else [values]
+        if not parts or not all(
+            isinstance(part, jax.Array | np.ndarray | np.number | float | int) for part in parts
+        ):
+            raise TypeError(
+                f"The objectives must return numbers: an array, a tuple or a list; got {values!r}."
+            )
+        shapes = [jnp.shape(part) for part in parts]
+        if any(len(shape) > 1 or (parts is values and shape not in ((), (1,))) for shape in shapes):
+            raise ValueError(
+                f"Each objective must be a scalar, but the shapes returned are {', '.join(map(str, shapes))}. "
+                "Reduce each to one number, with jnp.sum or jnp.mean."
+            )
+        if any(jnp.iscomplexobj(part) for part in parts):
+            raise TypeError("The objectives must be real; take jnp.abs or jnp.real of a complex value.")
+        return jnp.concatenate([jnp.asarray(part, dtype).ravel() for part in parts])
+
+    return function, [array for array in arrays if array is not None]
+
+
+def _call(function: Callable[..., Any], x: jax.Array, *data: Any) -> Any:
+    try:
+        return function(x, *data)
+    except jax.errors.TracerArrayConversionError as error:
+        raise TypeError(
+            "The objectives pass x or args to NumPy, which JAX cannot trace. Use jax.numpy (jnp) in place of numpy."
+        ) from error
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
+        raise TypeError(
+            "The objectives use x or args as a Python value, in `if`, `float()` or `math`, which JAX cannot trace. "
+            "Use jax.numpy: jnp.where or jax.lax.cond for a branch."
+        ) from error
+    except jax.errors.NonConcreteBooleanIndexError as error:
+        raise TypeError("The objectives index with a mask, which JAX cannot trace. Use jnp.where.") from error
+    except TypeError as error:
+        call = "fn(x, args)" if data else "fn(x)"
+        raise TypeError(
+            f"The objectives failed when called as {call} with x of shape {x.shape}: {error}"
+        ) from error

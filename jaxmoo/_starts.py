@@ -1,0 +1,61 @@
+"""Starting points: the user's, checked, or drawn at random, and projected on the feasible set."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from . import _checks
+from ._engine import Engine
+from ._front import Front
+from ._model import Model
+from ._problem import Problem
+
+
+def projection(model: Model, _: tuple[()], u: Array) -> tuple[Array, Array]:
+    """Kernel: the nearest feasible point."""
+    return model.feasible.project(u)
+
+
+def project(engine: Engine, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Sparse feasible points (k, w) from dense ones (k, n). A feasible point stays as it is."""
+    index, z = engine.map(projection, (), u, engine.chunk(16, 100 * engine.n, 16 * engine.n))
+    return index, z
+
+
+def generator(seed: Any, *stream: int) -> np.random.Generator:
+    """Independent random numbers for each use of a seed."""
+    return np.random.default_rng([_checks.whole(seed, "seed", 0), *stream])
+
+
+def checked(problem: Problem, starts: Any) -> int | np.ndarray:
+    """A count, or finite points (k, n)."""
+    if isinstance(starts, numbers.Number):
+        count = _checks.whole(starts, "starts", 1, _checks.MAX_STARTS)
+        _checks.fits(count * problem.m, problem.n, "starts")
+        return count
+    if isinstance(starts, Front):
+        _checks.fits(len(starts), starts.n, "starts")
+    try:
+        x = np.atleast_2d(np.asarray(getattr(starts, "x", starts), problem.dtype))
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"starts must be a count, an array (k, {problem.n}) or an earlier result.") from error
+    if x.ndim != 2 or x.shape[1] != problem.n or not len(x):
+        raise ValueError(f"starts has shape {x.shape}; give (k, {problem.n}), one row for each start.")
+    if not np.isfinite(x).all():
+        raise ValueError("starts holds NaN or infinity; give finite points.")
+    checked(problem, len(x))
+    return x
+
+
+def box_limits(box: Any) -> tuple[float, float]:
+    """The checked ends of a start box."""
+    if np.shape(box) != (2,) or not np.isfinite(box).all() or box[0] >= box[1]:
+        raise ValueError(f"box must be two finite numbers (low, high); got {box!r}.")
+    return float(box[0]), float(box[1])
+
+
+def draw(engine: Engine, count: int, rng: np.random.Generator, box: tuple[float, float]) -> np.ndarray:
+    """Dense points (count, n), uniform in the box."""
+    return rng.uniform(*box, (count, engine.n)).astype(engine.dtype)
