@@ -14,7 +14,7 @@ from .runs import DEFAULT, EXAMPLE_L, SEEDED, TAUS
 from .scores import HIGHER_IS_BETTER, LABELS, Contest, Outcome, paper_solvers
 from .store import Run
 
-_COLOURS = dict(zip(LABELS, ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#cc79a7", "black")))
+_COLOURS = dict(zip(LABELS, ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "black")))
 _LINES = dict(zip(LABELS, ("--", "-.", "-", ":", ":", "-")))
 _MARKERS = {"moiht": ("o", 60), "mospd": ("s", 30), "mohyb": ("^", 16)}
 _WIDEST = 10.0

@@ -1,0 +1,1 @@
+"""jaxmoo beside what a user would run instead."""
