@@ -18,16 +18,13 @@ class Cloud(NamedTuple):
 
 def empty(engine: Engine) -> Cloud:
     shape = (0, engine.width)
-    return Cloud(
-        np.zeros(shape, np.int32), np.zeros(shape, engine.dtype), np.zeros((0, engine.m), engine.dtype)
-    )
+    return Cloud(np.zeros(shape, np.int32), np.zeros(shape, engine.dtype), np.zeros((0, engine.m), engine.dtype))
 
 
 def cloud(lanes: Any) -> Cloud:
     """The finite points of any lanes that have `index`, `z` and `f`."""
     return rows(
-        Cloud(lanes.index, lanes.z, lanes.f),
-        np.isfinite(lanes.f).all(axis=1) & np.isfinite(lanes.z).all(axis=1),
+        Cloud(lanes.index, lanes.z, lanes.f), np.isfinite(lanes.f).all(axis=1) & np.isfinite(lanes.z).all(axis=1)
     )
 
 
@@ -94,9 +91,7 @@ def thin(f: np.ndarray, count: int, keep: np.ndarray | None = None) -> np.ndarra
             spacing = np.minimum(steps, spacing).sum() / max(count - 1, 1)
         place = np.append(0, np.cumsum(np.minimum(steps, spacing)))
         return order[
-            np.unique(
-                np.interp(np.linspace(0, place[-1], count), place, np.arange(len(f))).round().astype(int)
-            )
+            np.unique(np.interp(np.linspace(0, place[-1], count), place, np.arange(len(f))).round().astype(int))
         ]
     columns, distance = np.ascontiguousarray(unit.T), np.full(len(f), np.inf)
     wanted = list(dict.fromkeys([*unit.argmin(axis=0), *([] if keep is None else keep)]))

@@ -33,9 +33,7 @@ def moments(mean: Any, covariance: Any) -> tuple[np.ndarray, np.ndarray, list[An
         )
     size = np.abs(covariance).max()
     if np.abs(covariance - covariance.T).max() > 1e-4 * size:
-        raise ValueError(
-            "covariance is not symmetric. Pass the whole matrix, with rows and columns in one order."
-        )
+        raise ValueError("covariance is not symmetric. Pass the whole matrix, with rows and columns in one order.")
     covariance = (covariance + covariance.T) / 2
     try:
         # The shift lets a singular matrix pass, also after rounding.

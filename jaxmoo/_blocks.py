@@ -26,15 +26,9 @@ _WAVE = 32
 
 
 def _begin(engine: Engine, starts: Any, seed: int, box: Box) -> tuple[np.ndarray, np.ndarray]:
-    starts, rng, box = (
-        _starts.checked(engine.problem, starts),
-        _starts.generator(seed),
-        _starts.box_limits(box),
-    )
+    starts, rng, box = (_starts.checked(engine.problem, starts), _starts.generator(seed), _starts.box_limits(box))
     with engine.unwatched():
-        return _starts.project(
-            engine, _starts.draw(engine, starts, rng, box) if isinstance(starts, int) else starts
-        )
+        return _starts.project(engine, _starts.draw(engine, starts, rng, box) if isinstance(starts, int) else starts)
 
 
 def _count(max_iter: Any) -> int:
@@ -168,10 +162,7 @@ def mospd(
         >>> jaxmoo.mospd(jaxmoo.problems.random_quadratic(10, 10, 3, seed=0), starts=4)
         Points(4 converged; 0 Gurobi calls)
     """
-    engine, schedule = (
-        Engine(problem, time_limit),
-        _schedule(tau, tau_growth, eps, eps_decay, xy_tol, max_iter),
-    )
+    engine, schedule = (Engine(problem, time_limit), _schedule(tau, tau_growth, eps, eps_decay, xy_tol, max_iter))
     state = _mospd.begin(engine, *_begin(engine, starts, seed, box), schedule)
     with contextlib.suppress(Stop):
         _mospd.run(engine, state, schedule)
@@ -202,10 +193,7 @@ def mohyb(
         >>> jaxmoo.mohyb(jaxmoo.problems.random_quadratic(10, 10, 3, seed=0), starts=4)
         Points(4 converged; ... Gurobi calls)
     """
-    engine, schedule = (
-        Engine(problem, time_limit),
-        _schedule(tau, tau_growth, eps, eps_decay, xy_tol, max_iter),
-    )
+    engine, schedule = (Engine(problem, time_limit), _schedule(tau, tau_growth, eps, eps_decay, xy_tol, max_iter))
     return _iht(engine, *_begin(engine, starts, seed, box), schedule, L, subproblem, tol, max_iter, seed)
 
 
@@ -260,9 +248,7 @@ def sfsd(
         (True, 'converged')
     """
     engine = Engine(problem, time_limit)
-    budget = _sfsd.Budget(
-        _checks.whole(points, "points", 1, _checks.MAX_POINTS), _checks.positive(tol, "tol")
-    )
+    budget = _sfsd.Budget(_checks.whole(points, "points", 1, _checks.MAX_POINTS), _checks.positive(tol, "tol"))
     index, z = _begin(engine, starts, seed, box)
     with engine.unwatched():
         found = merge(Cloud(index, z, engine.evaluate(engine.dense(index, z))))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import _search, _storage
+from . import _beams, _storage
 from ._archive import Cloud
 from ._engine import Engine
 from ._trace import as_bytes
@@ -35,7 +35,7 @@ class State(NamedTuple):
     units: Units
     found: Cloud  # the front so far
     reached: Cloud  # phase one's results
-    search: _search.State | None
+    search: _beams.State | None
 
 
 def _flatten(value: Any, name: str) -> dict[str, np.ndarray]:
@@ -46,8 +46,8 @@ def _flatten(value: Any, name: str) -> dict[str, np.ndarray]:
 
 
 def _rebuild(kind: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
-    if kind == _search.State | None:
-        return _rebuild(_search.State, name, arrays) if f"{name}.level" in arrays else None
+    if kind == _beams.State | None:
+        return _rebuild(_beams.State, name, arrays) if f"{name}.level" in arrays else None
     if not hasattr(kind, "_fields"):
         return arrays[name] if kind is np.ndarray else kind(arrays[name])
     return kind(*(_rebuild(part, f"{name}.{field}", arrays) for field, part in kind.__annotations__.items()))
@@ -90,9 +90,7 @@ class Checkpoint:
                 f"The checkpoint {str(self.path)!r} is damaged. Delete it, or choose another path."
             ) from error
         different = [key for key, value in self.identity.items() if identity.get(key) != value]
-        if not different and not np.allclose(
-            probes, self.probes, rtol=4096 * self.engine.eps, atol=0, equal_nan=True
-        ):
+        if not different and not np.allclose(probes, self.probes, rtol=4096 * self.engine.eps, atol=0, equal_nan=True):
             different = ["objectives"]
         if different:
             raise ValueError(
@@ -104,9 +102,5 @@ class Checkpoint:
     def save(self, state: State) -> None:
         if self.engine.placement.leader:
             _storage.write(
-                self.path,
-                "checkpoint",
-                VERSION,
-                _flatten(state, "run") | {"probes": self.probes},
-                self.identity,
+                self.path, "checkpoint", VERSION, _flatten(state, "run") | {"probes": self.probes}, self.identity
             )

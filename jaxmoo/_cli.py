@@ -170,9 +170,7 @@ def _execute(source: bytes, path: Path) -> dict[str, Any]:
         wide = source.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         exec(compile(source.decode("utf-16") if wide else source, filename, "exec"), vars(module))
     except (Exception, SystemExit) as error:
-        lines = [
-            frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == filename
-        ]
+        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == filename]
         reason = str(error)
         if isinstance(error, SyntaxError) and not lines:
             lines, reason = [error.lineno] if error.lineno else [], error.msg

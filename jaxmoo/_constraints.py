@@ -15,9 +15,7 @@ def _per_variable(value: Any, n: int, name: str) -> np.ndarray:
     try:
         array = np.array(value, float)
     except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"{name} must be a number or {n} numbers, one for each variable; got {value!r}."
-        ) from error
+        raise TypeError(f"{name} must be a number or {n} numbers, one for each variable; got {value!r}.") from error
     if array.shape not in ((), (n,)):
         raise ValueError(f"{name} has shape {array.shape}; give one number, or {n}, one for each variable.")
     if np.isnan(array).any():
@@ -30,9 +28,7 @@ def _intervals(bounds: Any, min_size: Any, n: int, label: Any) -> tuple[np.ndarr
     try:
         low, high = (-np.inf, np.inf) if bounds is None else bounds
     except (TypeError, ValueError) as error:
-        raise ValueError(
-            "bounds must be a pair (low, high), each one number or one for each variable."
-        ) from error
+        raise ValueError("bounds must be a pair (low, high), each one number or one for each variable.") from error
     low = _per_variable(-np.inf if low is None else low, n, "The low side of bounds")
     high = _per_variable(np.inf if high is None else high, n, "The high side of bounds")
     least = _per_variable(0 if min_size is None else min_size, n, "min_size")
@@ -122,9 +118,7 @@ def build(
     width = int(np.sort(sizes)[-s:].sum()) + len(free)
     boxed = bool(np.isfinite(low).any() or np.isfinite(high).any() or least.any() or total is not None)
     forced = (low > 0) | (high < 0)
-    feasible = Feasible(
-        low, high, least, total, unit, members, free, forced, None, s, width, boxed, bool(least.any())
-    )
+    feasible = Feasible(low, high, least, total, unit, members, free, forced, None, s, width, boxed, bool(least.any()))
     needed = int((feasible.per_unit(forced, np) > 0).sum())
     if needed > s:
         raise ValueError(
@@ -162,12 +156,8 @@ def _witness(feasible: Feasible) -> np.ndarray:
     side = np.sign(feasible.total - x.sum())
     room = np.abs((feasible.high if side > 0 else feasible.low) - x)
     need, slack = abs(feasible.total - x.sum()), _SLACK * abs(feasible.total)
-    keys = np.where(
-        feasible.per_unit(feasible.forced, np) > 0, np.inf, np.minimum(feasible.per_unit(room, np), 1e300)
-    )
-    order = np.concatenate(
-        [feasible.free, feasible.members[np.argsort(-keys, kind="stable")[: feasible.s]].ravel()]
-    )
+    keys = np.where(feasible.per_unit(feasible.forced, np) > 0, np.inf, np.minimum(feasible.per_unit(room, np), 1e300))
+    order = np.concatenate([feasible.free, feasible.members[np.argsort(-keys, kind="stable")[: feasible.s]].ravel()])
     order = order[order < feasible.n]
     order = order[room[order] > 0]
     if room[order].sum() < need - slack:
@@ -198,9 +188,7 @@ def _product(terms: np.ndarray, result: float) -> str:
     return f" ({len(terms)} × {np.sign(result) * terms[0]:g})" if alike else ""
 
 
-def _fill(
-    feasible: Feasible, x: np.ndarray, chosen: np.ndarray, near: np.ndarray, far: np.ndarray
-) -> np.ndarray:
+def _fill(feasible: Feasible, x: np.ndarray, chosen: np.ndarray, near: np.ndarray, far: np.ndarray) -> np.ndarray:
     """Move the chosen variables from `near` towards `far`, one after another, until the total is met."""
     x[chosen] = near
     for i, start, limit in zip(chosen, near, far):
@@ -240,10 +228,7 @@ def _search_witness(feasible: Feasible) -> np.ndarray | None:
         return None
     positive, negative = result.x[n : 3 * n].reshape(2, n) > 0.5
     chosen = np.flatnonzero(positive | negative)
-    near, far = (
-        np.where(positive, np.maximum(least, low), low),
-        np.where(negative, np.minimum(-least, high), high),
-    )
+    near, far = (np.where(positive, np.maximum(least, low), low), np.where(negative, np.minimum(-least, high), high))
     x = _fill(feasible, np.zeros(n), chosen, near[chosen], far[chosen])
     return x if abs(x.sum() - feasible.total) <= 1e-12 * reach else None
 

@@ -45,9 +45,7 @@ class _Subproblem:
         split = np.flatnonzero((least > 0) & (low < 0) & (high > 0))
         self.variable = np.concatenate([np.arange(feasible.n), split])
         self.low = np.concatenate([np.where((least > 0) & (high > 0), least, low), low[split]])
-        self.high = np.concatenate(
-            [np.where((least > 0) & (high <= 0) & (low < 0), -least, high), -least[split]]
-        )
+        self.high = np.concatenate([np.where((least > 0) & (high <= 0) & (low < 0), -least, high), -least[split]])
         self.switch = np.concatenate([owner, self.units + free + np.arange(len(split))])
         self.owner = np.concatenate([np.arange(self.units + free), owner[split]])
         self.forced = np.bincount(owner, feasible.forced | ((feasible.unit == self.units) & (least == 0))) > 0
@@ -76,16 +74,7 @@ class _Subproblem:
         lower = weights @ rates + d @ d / 2 + shift * excess
         on_cost = np.where(self.dead & ~self.forced[self.owner], np.inf, on_cost)
         return _Dual(
-            weights,
-            u,
-            lower,
-            np.append(rates, excess),
-            entry,
-            saving,
-            threshold,
-            on_cost,
-            off_cost,
-            saving[on].sum(),
+            weights, u, lower, np.append(rates, excess), entry, saving, threshold, on_cost, off_cost, saving[on].sum()
         )
 
     def doubt(self, dual: _Dual) -> np.ndarray:
@@ -127,18 +116,12 @@ class _Subproblem:
             rates = np.vstack([rates, np.full(feasible.n, 1 / radius)])
         constant = -rates @ self.x
         rates = rates[:, self.variable]
-        low, high = (
-            np.maximum((self.low - dual.entry) / radius, -1),
-            np.minimum((self.high - dual.entry) / radius, 1),
-        )
+        low, high = (np.maximum((self.low - dual.entry) / radius, -1), np.minimum((self.high - dual.entry) / radius, 1))
         constant += rates @ (dual.entry * on[self.switch])
         # Fixed variables that are far from their bounds matter only through their Gram matrix.
         shrunk = on[self.switch] & (low == -1) & (high == 1)
         factor = np.linalg.qr(rates[:, shrunk].T, mode="r").T
-        options, switches = (
-            np.flatnonzero((on | open_)[self.switch] & ~shrunk & (low < high)),
-            np.flatnonzero(open_),
-        )
+        options, switches = (np.flatnonzero((on | open_)[self.switch] & ~shrunk & (low < high)), np.flatnonzero(open_))
         link = self.switch[:, None] == switches
         linked = link[options].any(axis=1)
         e, b, y = len(options), len(switches), factor.shape[1]
@@ -150,20 +133,13 @@ class _Subproblem:
 
         def block(count: int, *parts: np.ndarray | float) -> np.ndarray:
             """Columns: e, b, the shrunk variables, the epigraph variable, and the units left unused."""
-            return np.hstack(
-                [np.broadcast_to(part, (count, size)) for part, size in zip(parts, (e, b, y, 1, 1))]
-            )
+            return np.hstack([np.broadcast_to(part, (count, size)) for part, size in zip(parts, (e, b, y, 1, 1))])
 
         epigraph = np.where(np.arange(len(rates)) < m, -1.0, 0)[:, None]
         pieces = [
             (
                 block(
-                    len(rates),
-                    radius * rates[:, options],
-                    (rates * dual.entry) @ link,
-                    radius * factor,
-                    epigraph,
-                    0,
+                    len(rates), radius * rates[:, options], (rates * dual.entry) @ link, radius * factor, epigraph, 0
                 ),
                 -constant,
                 np.arange(len(rates)) == m,
@@ -185,9 +161,7 @@ class _Subproblem:
             block(1, high[options], 1, 1, np.inf, np.inf)[0],
             block(1, 0, 1, 0, 0, 0)[0] > 0,
         )
-        return miqp, (
-            dual.kept - dual.saving[on].sum() - dual.threshold * (feasible.s - (on & counted).sum())
-        ) / gap
+        return miqp, (dual.kept - dual.saving[on].sum() - dual.threshold * (feasible.s - (on & counted).sum())) / gap
 
 
 def core_direction(
@@ -228,10 +202,7 @@ def core_direction(
             on[open_] = answer.v[miqp.binary] > 0.5
             chosen = on[problem.switch]
             used, values = (np.bincount(problem.variable, part) for part in (chosen, chosen * dual.entry))
-            found, upper = (
-                choice(feasible, used > 0, values, True),
-                min(upper, dual.lower + value * (gap + noise)),
-            )
+            found, upper = (choice(feasible, used > 0, values, True), min(upper, dual.lower + value * (gap + noise)))
         if upper - dual.lower + noise < covered:
             return found, bool(sound and answer.optimal)
     return found, False

@@ -36,17 +36,13 @@ def steepest(objectives: Objectives, piece: Piece, z: Array, aim: Array) -> tupl
     return f, slopes, minimax(z, slopes, offsets, jnp.ones((), z.dtype), piece)
 
 
-def support_direction(
-    model: Model, _: tuple[()], lane: tuple[Array, Array, Array, Array]
-) -> tuple[Array, Array]:
+def support_direction(model: Model, _: tuple[()], lane: tuple[Array, Array, Array, Array]) -> tuple[Array, Array]:
     """Kernel: θ_J and the point z + d_J, where only the slots in `moving` may change."""
     index, z, moving, aim = lane
     piece, objectives = model.feasible.piece(index, z), model.on(index)
     if piece.low is not None and piece.high is not None:
         piece = piece._replace(low=jnp.where(moving, piece.low, z), high=jnp.where(moving, piece.high, z))
-    pinned = objectives._replace(
-        function=lambda at, smooth: objectives.function(jnp.where(moving, at, z), smooth)
-    )
+    pinned = objectives._replace(function=lambda at, smooth: objectives.function(jnp.where(moving, at, z), smooth))
     step = steepest(pinned, piece, z, aim)[2]
     return step.value, step.z
 
@@ -72,9 +68,7 @@ def descent_round(model: Model, settings: tuple[Array, Array], lane: Walk) -> Wa
         flat = best.value > -jnp.maximum(lane.tol, jnp.where(aim, rounding(f), 0).max())
         finite, spent = jnp.isfinite(f).all() & jnp.isfinite(slopes).all(), iterations >= max_iter
         one = jnp.ones((), z.dtype)
-        found = backtrack(
-            objectives.values, segment(piece, z, best.z), accept, f, one, finite & ~flat & ~spent
-        )
+        found = backtrack(objectives.values, segment(piece, z, best.z), accept, f, one, finite & ~flat & ~spent)
         moved = found.accepted & (found.z != z).any()
         status = first(
             (~finite, NON_FINITE),
@@ -83,18 +77,10 @@ def descent_round(model: Model, settings: tuple[Array, Array], lane: Walk) -> Wa
             (~moved, MAX_ITER),
             otherwise=RUNNING,
         )
-        return (
-            jnp.where(moved, found.z, z),
-            jnp.where(moved, found.f, f),
-            iterations + moved,
-            status,
-            count + 1,
-        )
+        return (jnp.where(moved, found.z, z), jnp.where(moved, found.f, f), iterations + moved, status, count + 1)
 
     start = (lane.z, lane.f, lane.iterations, lane.status, jnp.array(0))
-    z, f, iterations, status, _ = lax.while_loop(
-        lambda state: (state[3] == RUNNING) & (state[4] < steps), step, start
-    )
+    z, f, iterations, status, _ = lax.while_loop(lambda state: (state[3] == RUNNING) & (state[4] < steps), step, start)
     return lane._replace(z=z, f=f, leap=jnp.zeros_like(lane.leap), iterations=iterations, status=status)
 
 
@@ -104,15 +90,7 @@ def begin(index: np.ndarray, z: np.ndarray, m: int, tol: float) -> Walk:
     aim, counts = np.ones((k, m), bool), np.zeros(k, np.int32)
     rivals = np.zeros((k, RIVALS, m), z.dtype)
     return Walk(
-        index.copy(),
-        z.copy(),
-        np.zeros((k, m), z.dtype),
-        aim,
-        ~aim,
-        rivals,
-        np.full(k, tol),
-        counts,
-        counts + RUNNING,
+        index.copy(), z.copy(), np.zeros((k, m), z.dtype), aim, ~aim, rivals, np.full(k, tol), counts, counts + RUNNING
     )
 
 

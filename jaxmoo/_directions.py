@@ -27,9 +27,7 @@ def _point(engine: Engine, x: Any) -> np.ndarray:
 
 def _indices(values: Any, count: int, name: str) -> np.ndarray:
     array = np.array(list(values) if np.iterable(values) else [values])
-    if array.size and (
-        array.ndim != 1 or array.dtype.kind not in "iu" or array.min() < 0 or array.max() >= count
-    ):
+    if array.size and (array.ndim != 1 or array.dtype.kind not in "iu" or array.min() < 0 or array.max() >= count):
         raise ValueError(f"{name} must be indices from 0 to {count - 1}; got {values!r}.")
     return np.isin(np.arange(count), array)
 
@@ -38,9 +36,7 @@ def _exact(problem: Problem, x: Any, L: float, local: bool) -> Direction:
     engine = Engine(problem)
     x = _point(engine, x)
     with Gurobi() as gurobi:
-        bounds, finite = directions(
-            Oracle(engine, gurobi, "exact"), *compress(engine.feasible, x[None]), L, local
-        )
+        bounds, finite = directions(Oracle(engine, gurobi, "exact"), *compress(engine.feasible, x[None]), L, local)
     if not finite[0]:
         raise ValueError(_NOT_FINITE)
     return Direction(float(bounds.upper[0]), engine.dense(bounds.index, bounds.z)[0] - x)
@@ -100,9 +96,7 @@ def theta_j(problem: Problem, x: Any, support: Any, objectives: Any = None) -> D
     value, z = engine.map(support_direction, (), lane, 1)
     if not np.isfinite(value[0]):
         raise ValueError(_NOT_FINITE)
-    return (
-        Direction(float(value[0]), engine.dense(index, z)[0] - x) if value[0] < 0 else Direction(0.0, 0 * x)
-    )
+    return Direction(float(value[0]), engine.dense(index, z)[0] - x) if value[0] < 0 else Direction(0.0, 0 * x)
 
 
 def constants(engine: Engine, seed: int) -> np.ndarray:

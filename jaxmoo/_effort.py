@@ -44,9 +44,7 @@ def phase_one(engine: Engine, explore: bool) -> PhaseOne:
     if explore:
         starts = _within(2e7, step, 2, 8)
         steps = _within(2e9, step * starts, 6, 60)
-        schedule = Schedule(
-            0.1, 2.0 if steps > 30 else 8.0, max_iter=steps, alternations=2, descents=3, **tolerances
-        )
+        schedule = Schedule(0.1, 2.0 if steps > 30 else 8.0, max_iter=steps, alternations=2, descents=3, **tolerances)
         return PhaseOne(starts, schedule, 3, max(3, steps // 4), 2)
     starts = _within(1e8, step, 8, min(max(2 * engine.n, 16), 256))
     steps = _within(3e11, step * starts, 50, 2000)
@@ -65,41 +63,37 @@ def sfsd(engine: Engine, explore: bool, points: int) -> _sfsd.Budget:
     if explore:
         return _sfsd.Budget(16, 1e-5, rounds=3, steps=_within(1e7, step, 2, 10))
     steps = _within(3e11, step * points, 30, 2000)
-    return _sfsd.Budget(
-        min(points, _within(1e10, step, 50, points)), tol, rounds=10 + steps // 20, max_iter=steps
-    )
+    return _sfsd.Budget(min(points, _within(1e10, step, 50, points)), tol, rounds=10 + steps // 20, max_iter=steps)
 
 
 def propose_work(engine: Engine) -> float:
     """Multiply-adds to build one lane's quadratic model."""
-    pool = pool_size(engine.n, engine.width)
+    pool = pool_size(engine.feasible)
     local = engine.cost if pool == engine.n else engine.program.cost(pool)[0]
     return 2 * pool * local + 3 * engine.cost + 4 * engine.width**3 + 100 * pool * engine.width
 
 
 def tabu_steps(engine: Engine) -> int:
     """Swaps in one leg of a tabu search."""
-    return _within(3e6, pool_size(engine.n, engine.width) * engine.width, 2, 3 * engine.feasible.s + 6)
+    return _within(3e6, pool_size(engine.feasible) * engine.width, 2, 3 * engine.feasible.s + 6)
 
 
 def levels(engine: Engine, points: int) -> list[Level]:
-    """The ends first, then ever denser rays, with less search on each; the last level only fills the front."""
+    """Ever denser rays, with less search on each; the last level only fills the front."""
     m, feasible = engine.m, engine.feasible
     work = propose_work(engine) + 8 * _newton.step_work(engine)
-    beam, rich = _within(6e8, work, 1, 3), _within(1.2e9, work, 1, 8)
-    walkers = _within(2e9, work, 0, 128)
-    tabu, walkers = (1, walkers // 16 if work < 2e7 else 0) if feasible.plain else (0, walkers)
+    beam, tabu, walkers = _within(6e8, work, 2, 3), _within(1.2e9, work, 1, 2), _within(2e9, work, 0, 64)
+    tabu, walkers = (tabu, 8 * (work < 2e7)) if feasible.plain else (0, walkers)
     if feasible.convex:
-        beam, rich, tabu, walkers = 1, 0, 0, 8 * bool(walkers)
-    moves = 0 if feasible.convex else 4
+        beam, tabu, walkers = 1, 0, 8 * bool(walkers)
+    moves = 0 if feasible.convex else 6
     if m == 1:
-        return [Level(0, 4 * beam, 4 * moves, 4 * rich * tabu, 2 * walkers, 4)]
-    dense = max(points, 128) if m == 2 else int(1.25 * max(points, 200))
-    counts = (7, 31, 127) if m == 2 else (8 * m, 32 * m, 100 * m)
+        return [Level(0, 4 * beam, 4 * moves, 8 * tabu, 4 * walkers, 4)]
+    dense = max(points, 128) if m == 2 else int(1.5 * max(points, 200))
+    counts = (7, 31, 127) if m == 2 else (8 * m, 32 * m, 160 * m)
     return [
-        Level(0, beam + 1, moves, rich * tabu, walkers // 2, 2),
-        Level(counts[0], beam, moves, rich * tabu // 2, walkers, 1),
-        Level(counts[1], beam, moves, tabu, walkers, 1),
-        Level(counts[2], 1, moves // 2 * (work < 2e9), 0, 0, 0),
+        Level(counts[0], beam, moves, tabu, walkers, 1),
+        Level(counts[1], beam, moves, min(tabu, 1), 0 if tabu else walkers, 1),
+        Level(counts[2], 1, moves * (work < 5e7), 0, 0, 0),
         Level(dense - m, 1, 0, 0, 0, 0),
     ]

@@ -11,11 +11,13 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from . import _checks
 from ._devices import Placement
 from ._model import Arrays, Model
+from ._packing import Layout, pack, unpack
 from ._problem import Problem, precision
 from ._progress import Progress
 from ._status import RUNNING, Status
@@ -41,7 +43,10 @@ class Stop(Exception):
 
 def rows(lanes: Lanes, which: Any) -> Lanes:
     """Some of the lanes."""
-    return jax.tree.map(lambda array: array[which], lanes)
+    if isinstance(which, np.ndarray) and which.dtype == bool:
+        which = np.flatnonzero(which)
+    leaves, tree = jax.tree.flatten(lanes)
+    return tree.unflatten([leaf[which] for leaf in leaves])
 
 
 def join(*parts: Lanes) -> Lanes:
@@ -69,9 +74,7 @@ class Engine:
             raise TypeError(f"problem must be a jaxmoo.Problem; got {type(problem).__name__}.")
         unlimited = time_limit is None or time_limit == math.inf
         self.began = time.perf_counter()
-        self.seconds = (
-            math.inf if unlimited else 0.0 if time_limit == 0 else _checks.positive(time_limit, "time_limit")
-        )
+        self.seconds = math.inf if unlimited else 0.0 if time_limit == 0 else _checks.positive(time_limit, "time_limit")
         self.problem, self.program, self.dtype = problem, problem._program, problem.dtype
         self.n, self.m, self.width = problem.n, problem.m, problem._feasible.width
         self.eps = float(np.finfo(self.dtype).eps)
@@ -79,7 +82,7 @@ class Engine:
         self.watching = True
         self.interrupted = False
         self.cost, self._held = self.program.cost()
-        self.local_cost, self._local_held = self.program.cost(self.width)
+        self.local_cost = self.program.cost(self.width)[0]
         with precision(self.dtype):
             self._data = self.placement.replicate(problem._data)
         self.rescale(np.ones(self.n), np.ones(self.m))
@@ -91,9 +94,7 @@ class Engine:
         if fence < math.inf:
             self.feasible = self.feasible.fenced(fence)
         with precision(self.dtype):
-            self.arrays = Arrays(
-                self._data, *self.placement.replicate((self.x_scale, self.f_scale, self.feasible))
-            )
+            self.arrays = Arrays(self._data, *self.placement.replicate((self.x_scale, self.f_scale, self.feasible)))
         self._layout = jax.tree.structure(self.feasible), self.feasible.members.shape, len(self.feasible.free)
 
     def remaining(self) -> float:
@@ -134,58 +135,66 @@ class Engine:
         """Iterations in one call of `size` lanes."""
         return np.asarray(np.clip(ROUND_WORK * self.placement.gain / (size * work), 1, most), np.int32)
 
-    def batched(self, kernel: Kernel, static: dict[str, Any]) -> Callable[..., Any]:
-        """The kernel as a function (arrays, settings, lanes) of a batch."""
-        program = self.program
+    def _compiled(
+        self, kernel: Kernel, layouts: tuple[Layout, Layout], settings: Any, lanes: Any
+    ) -> tuple[Any, Layout]:
+        """The kernel as a compiled function of packed settings and a packed chunk, and its result's layout."""
+        key = (kernel, layouts, len(lanes[0]), self._layout, self.placement.devices)
+        kernels, program, dtype = self.program.kernels, self.program, self.dtype
+        if (entry := kernels.get(key)) is not None:
+            return entry
+        results = []
 
         def batch(arrays: Arrays, settings: Any, lanes: Any) -> Any:
-            return jax.vmap(functools.partial(kernel, Model(program, arrays), settings, **static))(lanes)
+            one = functools.partial(kernel, Model(program, arrays), unpack(layouts[0], settings))
+            layout, pair = pack(jax.vmap(one)(unpack(layouts[1], lanes)), (len(lanes[0]),), dtype, jnp)
+            results.append(layout)
+            return pair
 
         batch.__name__ = kernel.__name__
-        return batch
+        with self.progress.compiling() if self.progress else contextlib.nullcontext():
+            entry = self.placement.compile(batch, self.arrays, settings, lanes), results[0]
+        for old in list(kernels)[: 1 - _MAX_KERNELS]:
+            kernels.pop(old, None)
+        kernels[key] = entry
+        return entry
 
-    def _compiled(
-        self, kernel: Kernel, static: dict[str, Any], settings: Any, lanes: Any
-    ) -> Callable[..., Any]:
-        shapes = tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves((settings, lanes)))
-        key = (kernel, *static.items(), shapes, self._layout, self.placement.devices)
-        kernels = self.program.kernels
-        if (compiled := kernels.get(key)) is None:
-            with self.progress.compiling() if self.progress else contextlib.nullcontext():
-                compiled = self.placement.compile(self.batched(kernel, static), self.arrays, settings, lanes)
-            for old in list(kernels)[: 1 - _MAX_KERNELS]:
-                kernels.pop(old, None)
-            kernels[key] = compiled
-        return compiled
+    def _run(self, kernel: Kernel, settings: Any, lanes: Any, size: int, deliver: Callable[[int, Any], None]) -> None:
+        """Call the kernel on each chunk, and deliver the count and results of those done, even if the run stops.
 
-    def _cast(self, tree: Any) -> Any:
-        kinds: dict[str, Any] = {"f": self.dtype, "i": np.int32, "u": np.uint32, "b": bool}
-        return jax.tree.map(lambda leaf: np.asarray(leaf, kinds[np.asarray(leaf).dtype.kind]), tree)
-
-    def _chunks(
-        self, kernel: Kernel, settings: Any, lanes: Any, size: int, static: dict[str, Any]
-    ) -> Iterator[Any]:
-        """(rows, results) for each chunk. Every call has the same shape: a short one repeats its last lane."""
-        settings, lanes = self._cast((settings, lanes))
+        Every call has the same shape, so a short chunk repeats its last lane. One call is always in flight while
+        the host collects the one before.
+        """
         count, size = len(jax.tree.leaves(lanes)[0]), size * self.placement.count
-        for start in range(0, count, size):
-            self.check()
-            used = min(size, count - start)
-            batch = rows(lanes, np.minimum(np.arange(start, start + size), count - 1))
-            with precision(self.dtype):
-                compiled = self._compiled(kernel, static, settings, batch)
-                results = self.placement.call(compiled, self.arrays, settings, batch)
-            yield slice(start, start + used), rows(results, slice(used))
+        layouts, (settings, lanes) = zip(pack(settings, (), self.dtype, np), pack(lanes, (count,), self.dtype, np))
+        lanes = [part[np.minimum(np.arange(count + -count % size), count - 1)] for part in lanes]
+        done: list[Any] = []
+        self.check()
+        with precision(self.dtype):
+            compiled, layout = self._compiled(kernel, layouts, settings, tuple(part[:size] for part in lanes))
+            try:
+                for start in range(0, count, size):
+                    chunk = tuple(part[start : start + size] for part in lanes)
+                    done.append(self.placement.call(compiled, self.arrays, settings, chunk))
+                    if start:
+                        done[-2] = tuple(map(np.asarray, done[-2]))
+                        self.check()
+            finally:
+                if done:
+                    pair = tuple(np.concatenate([np.asarray(part) for part in side])[:count] for side in zip(*done))
+                    deliver(len(pair[0]), unpack(layout, pair))
 
-    def map(self, kernel: Kernel, settings: Any, lanes: Any, size: int, **static: Any) -> Any:
+    def map(self, kernel: Kernel, settings: Any, lanes: Any, size: int) -> Any:
         """One call of the kernel for each of one or more lanes, `size` at a time."""
-        return join(*(results for _, results in self._chunks(kernel, settings, lanes, size, static)))
+        results = []
+        self._run(kernel, settings, lanes, size, lambda _, result: results.append(result))
+        return results[0]
 
     def advance(self, kernel: Kernel, settings: Any, state: Any, size: int) -> bool:
         """One round, in place, for the lanes that are still running. False if there were none."""
         running = np.flatnonzero(state.status == RUNNING)
-        for part, results in self._chunks(kernel, settings, rows(state, running), size, {}):
-            assign(state, running[part], results)
+        if len(running):
+            self._run(kernel, settings, rows(state, running), size, lambda k, new: assign(state, running[:k], new))
         return bool(len(running))
 
     def evaluate(self, x: np.ndarray) -> np.ndarray:

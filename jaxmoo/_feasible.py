@@ -100,9 +100,7 @@ class Feasible:
         if self.buy_in:
             upward = ((u >= 0) | (low == 0)) & (high > 0)
             u = xp.where(
-                upward,
-                xp.maximum(u, xp.where(least > 0, least, u)),
-                xp.minimum(u, xp.where(least > 0, -least, u)),
+                upward, xp.maximum(u, xp.where(least > 0, least, u)), xp.minimum(u, xp.where(least > 0, -least, u))
             )
         return xp.clip(u, low, high)
 
@@ -144,9 +142,7 @@ class Feasible:
             index, z = self._nearest(u - shift)
             d = self.spread(index, z) - origin
             bound = (d * (origin - u + d / 2)).sum()
-            return Relaxed(
-                index, z, shift, bound if self.total is None else bound + shift * (z.sum() - self.total)
-            )
+            return Relaxed(index, z, shift, bound if self.total is None else bound + shift * (z.sum() - self.total))
 
         if self.total is None:
             return priced(jnp.zeros((), u.dtype))
@@ -157,9 +153,7 @@ class Feasible:
             piece, excess = self.piece(trial.index, trial.z), trial.z.sum() - self.total
             below, above = jnp.where(excess > 0, shift, below), jnp.where(excess < 0, shift, above)
             moving = ((piece.low < trial.z) & (trial.z < piece.high)).sum()
-            stride = jnp.where(jnp.isfinite(above - below) | (count < 2), 1, 4.0 ** (count - 1)).astype(
-                u.dtype
-            )
+            stride = jnp.where(jnp.isfinite(above - below) | (count < 2), 1, 4.0 ** (count - 1)).astype(u.dtype)
             newton = shift + stride * excess / jnp.maximum(moving, 1)
             shift = jnp.where((below < newton) & (newton < above), newton, (below + above) / 2)
             # The bound is the highest met; the support is the closest that can make the total.
@@ -167,9 +161,7 @@ class Feasible:
             best = Relaxed(
                 *(jnp.where(better, *pair) for better, *pair in zip([closer] * 2 + [higher] * 2, trial, best))
             )
-            met = jnp.abs(excess) <= 64 * jnp.finfo(u.dtype).eps * (
-                jnp.abs(trial.z).sum() + jnp.abs(trial.shift)
-            )
+            met = jnp.abs(excess) <= 64 * jnp.finfo(u.dtype).eps * (jnp.abs(trial.z).sum() + jnp.abs(trial.shift))
             return (
                 best,
                 jnp.where(closer, jnp.abs(excess), miss),
@@ -203,6 +195,4 @@ class Feasible:
     def fenced(self, radius: float) -> "Feasible":
         """The set with every infinite bound replaced by ±radius."""
         low, high = (np.where(np.isinf(side), np.sign(side) * radius, side) for side in (self.low, self.high))
-        return dataclasses.replace(
-            self, low=low.astype(self.low.dtype), high=high.astype(self.low.dtype), boxed=True
-        )
+        return dataclasses.replace(self, low=low.astype(self.low.dtype), high=high.astype(self.low.dtype), boxed=True)

@@ -77,26 +77,20 @@ def signs(labels: np.ndarray, positive: Any) -> tuple[np.ndarray, Any]:
     values = labels.tolist()
     classes = list(dict.fromkeys(values))
     if len(classes) != 2:
-        raise ValueError(
-            f"y must take exactly two values; it has {len(classes)}: {listing(map(repr, classes))}."
-        )
+        raise ValueError(f"y must take exactly two values; it has {len(classes)}: {listing(map(repr, classes))}.")
     if positive is None:
         try:
             positive = max(classes)
         except TypeError:
             positive = max(classes, key=str)
     elif positive not in classes:
-        raise ValueError(
-            f"positive must be one of y's values, {classes[0]!r} or {classes[1]!r}; got {positive!r}."
-        )
+        raise ValueError(f"positive must be one of y's values, {classes[0]!r} or {classes[1]!r}; got {positive!r}.")
     return np.array([1.0 if value == positive else -1.0 for value in values]), positive
 
 
 def _labels(y: Any, rows: int) -> np.ndarray:
     if isinstance(y, str):
-        raise TypeError(
-            f"y={y!r} names a column, which needs X to be a DataFrame. Pass the labels themselves."
-        )
+        raise TypeError(f"y={y!r} names a column, which needs X to be a DataFrame. Pass the labels themselves.")
     # As objects, so that NaN in a list of strings stays a gap.
     labels = np.asarray(y, dtype=object) if isinstance(y, list | tuple) else np.asarray(y)
     if labels.shape not in ((rows,), (rows, 1)):
@@ -129,9 +123,7 @@ def _complete_rows(X: Any, y: Any) -> tuple[Any, np.ndarray]:
         where = listing(f"{count} in {name}" for name, count in sorted(counts, key=lambda c: -c[1]) if count)
         if dropped.all():
             raise ValueError(f"Every row has a gap ({where}). Fill the gaps, or drop those columns.")
-        warnings.warn(
-            f"Dropped {dropped.sum()} of {len(X)} rows that have gaps ({where}).", stacklevel=_CALLER
-        )
+        warnings.warn(f"Dropped {dropped.sum()} of {len(X)} rows that have gaps ({where}).", stacklevel=_CALLER)
     return X.loc[~dropped], labels[~dropped]
 
 

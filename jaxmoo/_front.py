@@ -232,10 +232,7 @@ class Front(_Immutable):
         return self[_choice.knee(self._f_to_choose_from())]
 
     def best(
-        self,
-        weights: ArrayLike | Mapping[Any, float] | None = None,
-        *,
-        limits: Mapping[Any, float] | None = None,
+        self, weights: ArrayLike | Mapping[Any, float] | None = None, *, limits: Mapping[Any, float] | None = None
     ) -> Point:
         """The point with the least max_j w_j·f_j, with each objective scaled to [0, 1] over the front.
 

@@ -31,8 +31,7 @@ def screen(model: Model, diagonals: Array, lane: tuple[Array, Array, Array]) -> 
     move = model.feasible.entry(-gradient / curvature)
     change = (move * (gradient + curvature * move / 2)).at[index].set(jnp.inf, mode="drop")
     best = largest(
-        -change / jnp.abs(jnp.where(jnp.isfinite(change), change, 0)).max(initial=1e-30),
-        min(_SHORTLIST, len(x)),
+        -change / jnp.abs(jnp.where(jnp.isfinite(change), change, 0)).max(initial=1e-30), min(_SHORTLIST, len(x))
     )
     return best, weights @ objectives.values(x) + change[best]
 
@@ -48,13 +47,8 @@ def line_minimum(model: Model, _: tuple[()], lane: tuple[Array, Array, Array, Ar
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         z, f, count = state
-        slope, curvature = (
-            objectives.gradient(z, weights)[slot],
-            objectives.curvature(z, weights)(along)[slot],
-        )
-        move = jnp.nan_to_num(
-            -slope / jnp.maximum(jnp.abs(curvature), 1e-6 * jnp.abs(slope) / (1 + jnp.abs(z).max()))
-        )
+        slope, curvature = (objectives.gradient(z, weights)[slot], objectives.curvature(z, weights)(along)[slot])
+        move = jnp.nan_to_num(-slope / jnp.maximum(jnp.abs(curvature), 1e-6 * jnp.abs(slope) / (1 + jnp.abs(z).max())))
         move = piece.clip(z + move * along)[slot] - z[slot]
         found = backtrack(
             objectives.values,
@@ -70,9 +64,7 @@ def line_minimum(model: Model, _: tuple[()], lane: tuple[Array, Array, Array, Ar
             jnp.where(found.accepted, count + 1, _LINE_STEPS),
         )
 
-    z, f, _ = lax.while_loop(
-        lambda state: state[2] < _LINE_STEPS, step, (z, objectives.values(z), jnp.array(0))
-    )
+    z, f, _ = lax.while_loop(lambda state: state[2] < _LINE_STEPS, step, (z, objectives.values(z), jnp.array(0)))
     return z, weights @ f
 
 
@@ -84,20 +76,14 @@ def _openings(engine: Engine, lanes: _newton.Shot, active: np.ndarray) -> tuple[
     )
     movable |= index == engine.n
     unused = movable & (z == 0)
-    row, slot = np.nonzero(
-        np.where(unused.any(axis=1, keepdims=True), unused & (unused.cumsum(axis=1) == 1), movable)
-    )
+    row, slot = np.nonzero(np.where(unused.any(axis=1, keepdims=True), unused & (unused.cumsum(axis=1) == 1), movable))
     here = np.arange(engine.width) == slot[:, None]
     emptied = here | unused[row]
     return active[row], slot, np.where(emptied, engine.n, index[row]), np.where(emptied, 0, z[row])
 
 
 def _move(
-    engine: Engine,
-    lanes: _newton.Shot,
-    openings: tuple[np.ndarray, ...],
-    row: np.ndarray,
-    variable: np.ndarray,
+    engine: Engine, lanes: _newton.Shot, openings: tuple[np.ndarray, ...], row: np.ndarray, variable: np.ndarray
 ) -> np.ndarray:
     """Try each variable in its row of the openings, keep each lane's best gain, and return the lanes that moved."""
     fresh = (openings[2][row] != variable[:, None]).all(axis=1)
@@ -109,11 +95,9 @@ def _move(
     size = engine.chunk(64, 100 * engine.local_cost, engine.local_floats(engine.width, 4))
     z, value = engine.map(line_minimum, (), (index, z, weights, slot), size)
     value, before = np.nan_to_num(value, nan=np.inf), weights * lanes.f[lane]
-    best = (places(lane, value) == 0) & (
-        value < before.sum(axis=1) - engine.eps**0.75 * np.abs(before).sum(axis=1)
-    )
+    best = (places(lane, value) == 0) & (value < before.sum(axis=1) - engine.eps**0.75 * np.abs(before).sum(axis=1))
     moved = lane[best]
-    new = _newton.run(engine, _newton.weighted_sums(index[best], z[best], weights[best]), 0, 0.0)
+    new = _newton.run(engine, _newton.weighted_sums(index[best], z[best], weights[best]))
     ended = np.isin(new.status, (UNBOUNDED, NON_FINITE))
     status = np.where(ended, new.status, np.where(lanes.iterations[moved] >= _MAX_MOVES, MAX_ITER, RUNNING))
     assign(lanes, moved, new._replace(iterations=lanes.iterations[moved] + 1, status=status))
@@ -124,14 +108,11 @@ def run(engine: Engine, lanes: _newton.Shot, thorough: bool) -> None:
     """Take the lanes to their ends, in place. A shortlist finds most moves; `thorough` then tries every one."""
     diagonals = _units.derivatives(engine, lanes.index[0], lanes.z[0], np.random.default_rng(0))[1]
     if len(engine.feasible.free) or engine.feasible.forced.any():
-        kept = np.append(
-            engine.feasible.forced | (engine.feasible.unit == len(engine.feasible.members)), False
-        )[lanes.index]
+        kept = np.append(engine.feasible.forced | (engine.feasible.unit == len(engine.feasible.members)), False)[
+            lanes.index
+        ]
         new = _newton.run(
-            engine,
-            _newton.weighted_sums(np.where(kept, lanes.index, engine.n), lanes.z, lanes.blend[:, 0]),
-            0,
-            0.0,
+            engine, _newton.weighted_sums(np.where(kept, lanes.index, engine.n), lanes.z, lanes.blend[:, 0])
         )
         assign(lanes[:3], slice(None), new[:3])
     lanes.status[~np.isfinite(lanes.f).all(axis=1)] = NON_FINITE

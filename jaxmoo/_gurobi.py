@@ -75,9 +75,7 @@ class Gurobi:
         except gurobipy.GurobiError as error:
             raise _unusable(error) from error
 
-    def solve(
-        self, miqp: Miqp, seconds: float = np.inf, work: float = np.inf, careful: bool = False
-    ) -> Answer:
+    def solve(self, miqp: Miqp, seconds: float = np.inf, work: float = np.inf, careful: bool = False) -> Answer:
         """`work` is Gurobi's deterministic limit, about a second a unit. `careful` uses barrier, not simplex."""
         self.start()
         import gurobipy
@@ -85,9 +83,7 @@ class Gurobi:
 
         try:
             with gurobipy.Model(env=self._environment) as model:
-                v = model.addMVar(
-                    len(miqp.low), lb=miqp.low, ub=miqp.high, vtype=np.where(miqp.binary, "B", "C")
-                )
+                v = model.addMVar(len(miqp.low), lb=miqp.low, ub=miqp.high, vtype=np.where(miqp.binary, "B", "C"))
                 model.addMConstr(miqp.rows, v, np.where(miqp.equal, "=", "<"), miqp.limits)
                 model.setMObjective(miqp.quadratic / 2, miqp.linear, 0.0)
                 columns = v.tolist()

@@ -26,20 +26,14 @@ def spectral_norm(model: Model, iterations: Array, lane: tuple[Array, Array, Arr
     def squared(v: Any) -> Array:
         return lax.fori_loop(0, 2, lambda _, w: times(w) / jnp.where(size > 0, size, 1), v) + shift * v
 
-    value, v = optax.power_iteration(
-        squared, v0=v, num_iters=iterations, error_tolerance=max(1e-6, 100 * float(shift))
-    )
+    value, v = optax.power_iteration(squared, v0=v, num_iters=iterations, error_tolerance=max(1e-6, 100 * float(shift)))
     return size * jnp.sqrt(jnp.maximum(value - shift, 0)), v
 
 
 def estimate(engine: Engine, x: np.ndarray, rng: np.random.Generator, iterations: int) -> np.ndarray:
     """(m,) the largest norm of each Hessian over the points x (k, n); NaN if it is finite at none of them."""
     k, m = len(x), engine.m
-    points, weights, v = (
-        np.repeat(x, m, axis=0),
-        np.tile(np.eye(m), (k, 1)),
-        rng.standard_normal((k * m, engine.n)),
-    )
+    points, weights, v = (np.repeat(x, m, axis=0), np.tile(np.eye(m), (k, 1)), rng.standard_normal((k * m, engine.n)))
     size = engine.dense_chunk(4)
     steps = int(engine.steps(size, 8 * engine.cost, iterations))
     norms = np.zeros(k * m)

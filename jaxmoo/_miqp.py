@@ -70,9 +70,7 @@ def whole_model(
                     ({mine: -wall} | row if mine in row else row | {mine: -max(wall, 0)}, -sign * start[i])
                 )
     constraints += [({up[i]: 1, down[i]: 1}, 1) for i in split]
-    constraints.append(
-        (dict.fromkeys([*range(n, n + units), *down[split[owner[split] < units]]], 1), feasible.s)
-    )
+    constraints.append((dict.fromkeys([*range(n, n + units), *down[split[owner[split] < units]]], 1), feasible.s))
     linear = np.zeros(size)
     if len(slopes) > 1:
         linear[-1] = 1
@@ -116,15 +114,7 @@ def full_direction(
     unit = max(radius / 2, 1e-4 * np.abs(x).max()) or 1.0
     for careful in (False, True):
         found, value = whole_model(
-            gurobi,
-            feasible,
-            x,
-            unit,
-            (x - 2 * unit, x + 2 * unit),
-            None,
-            slopes / unit,
-            seconds,
-            careful=careful,
+            gurobi, feasible, x, unit, (x - 2 * unit, x + 2 * unit), None, slopes / unit, seconds, careful=careful
         )
         if found is not None and value <= 1e-6:  # d = 0 is feasible, so a positive optimum is a wrong answer
             return found

@@ -31,9 +31,7 @@ class Objectives(NamedTuple):
 
     def gradient(self, z: Array, weights: Array) -> Array:
         """The gradient (w,) of weights·F."""
-        derive: Callable[..., Callable[..., Array]] = (
-            jax.grad if self.program.gradient == "reverse" else jax.jacfwd
-        )
+        derive: Callable[..., Callable[..., Array]] = jax.grad if self.program.gradient == "reverse" else jax.jacfwd
         return derive(lambda z: weights @ self._smooth(z))(z)
 
     def curvature(self, z: Array, weights: Array) -> Callable[[Array], Array]:
@@ -80,9 +78,7 @@ class Model(NamedTuple):
     def whole(self) -> Objectives:
         """F on all n variables."""
         data, x_scale, f_scale, _ = self.arrays
-        return Objectives(
-            lambda x, smooth: self.program.dense(data, x * x_scale, smooth) / f_scale, self.program
-        )
+        return Objectives(lambda x, smooth: self.program.dense(data, x * x_scale, smooth) / f_scale, self.program)
 
     def on(self, index: Array) -> Objectives:
         """F on the variables at `index` (w,), the rest being 0."""

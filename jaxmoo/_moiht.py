@@ -57,13 +57,9 @@ def _step(model: Model, settings: Settings, lane: Iterate) -> Iterate:
         lambda new, old: jnp.where(moved, new, old), (proposal.index, proposal.z, f, jacobian), lane[:4]
     )
     L, iterations = jnp.where(refused, 2 * lane.L, lane.L), lane.iterations + (moved & ~fresh)
-    bounds = bound(
-        feasible, index, z, jacobian, L, lane.hint, settings.passes, jnp.where(settings.auto, 0.5, 1.0)
-    )
+    bounds = bound(feasible, index, z, jacobian, L, lane.hint, settings.passes, jnp.where(settings.auto, 0.5, 1.0))
     flat = bounds.upper > -settings.tol
-    decided = (lane.hint.state == PROVED) | (
-        ~settings.full & (bounds.closed | (flat & (bounds.lower > -settings.tol)))
-    )
+    decided = (lane.hint.state == PROVED) | (~settings.full & (bounds.closed | (flat & (bounds.lower > -settings.tol))))
     # A weak step still lowers every objective, so "auto" takes it, and asks only at ever longer intervals.
     weak = (bounds.upper > bounds.lower / 2) & (iterations >= lane.next_ask)
     asking = ~answered & ~decided & (~settings.auto | flat | weak)
@@ -99,15 +95,7 @@ def begin(index: np.ndarray, z: np.ndarray, m: int, n: int, L: float) -> Iterate
     limit = FAR * (1 + np.abs(z).max(axis=1))
     rest = each(_FIRST_ASK), each(0), each(RUNNING)
     return Iterate(
-        index.copy(),
-        z.copy(),
-        each(np.inf, m),
-        each(0.0, m, n),
-        each(L),
-        limit,
-        bounds,
-        no_hint(index, z),
-        *rest,
+        index.copy(), z.copy(), each(np.inf, m), each(0.0, m, n), each(L), limit, bounds, no_hint(index, z), *rest
     )
 
 

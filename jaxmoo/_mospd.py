@@ -64,18 +64,10 @@ def _alternate(model: Model, schedule: Schedule, lane: Pair) -> Pair:
             step.value < -lane.eps,
         )
         moved, finite = found.accepted, jnp.isfinite(q).all() & jnp.isfinite(slopes).all()
-        return (
-            jnp.where(moved, found.z, x),
-            jnp.where(moved, found.alpha, alpha),
-            count + moved,
-            moved,
-            finite,
-        )
+        return (jnp.where(moved, found.z, x), jnp.where(moved, found.alpha, alpha), count + moved, moved, finite)
 
     start = (lane.x, lane.alpha, jnp.zeros_like(lane.iterations), jnp.array(True), jnp.array(True))
-    x, alpha, count, _, finite = lax.while_loop(
-        lambda state: state[3] & (state[2] < schedule.descents), descend, start
-    )
+    x, alpha, count, _, finite = lax.while_loop(lambda state: state[3] & (state[2] < schedule.descents), descend, start)
     index, z = model.feasible.project(x)
     finished = (count == 0) | (lane.alternations + 1 >= schedule.alternations)
     apart = jnp.sqrt(((x - model.feasible.spread(index, z)) ** 2).sum())
@@ -99,9 +91,7 @@ def mospd_round(model: Model, settings: tuple[Schedule, Array], lane: Pair) -> P
     def going(state: tuple[Pair, Array]) -> Array:
         return (state[0].status == RUNNING) & (state[1] < most)
 
-    return lax.while_loop(
-        going, lambda state: (_alternate(model, schedule, state[0]), state[1] + 1), (lane, 0)
-    )[0]
+    return lax.while_loop(going, lambda state: (_alternate(model, schedule, state[0]), state[1] + 1), (lane, 0))[0]
 
 
 def begin(engine: Engine, index: np.ndarray, z: np.ndarray, schedule: Schedule) -> Pair:

@@ -17,7 +17,6 @@ from ._newton import Shot, pivot_floor, stiffened
 from ._qp import inverse, mix
 
 MOVES = 12
-_WHOLE_POOL = 256
 
 
 class Proposals(NamedTuple):
@@ -28,15 +27,16 @@ class Proposals(NamedTuple):
     change: Any
 
 
-def pool_size(n: int, width: int) -> int:
-    """How many variables a lane's quadratic model covers."""
-    return n if n <= max(_WHOLE_POOL, 2 * width) else min(n, width + max(44, width // 2))
+def pool_size(feasible: Feasible) -> int:
+    """How many variables a lane's quadratic model covers. A tabu search makes use of a larger one."""
+    n, width = feasible.n, feasible.width
+    return n if n <= max(256 if feasible.plain else 100, 2 * width) else min(n, width + max(44, width // 2))
 
 
 def _pool(model: Model, lane: Shot, diagonals: Array) -> tuple[Array, Array, Objectives]:
     """The pool's variables, each slot's place in it, and F on it. For a large n it is a shortlist."""
     feasible, width = model.feasible, len(lane.z)
-    n, size = feasible.n, pool_size(feasible.n, width)
+    n, size = feasible.n, pool_size(feasible)
     if size == n:
         return jnp.arange(n, dtype=lane.index.dtype), lane.index, model.whole()
     weights, piece = mix(lane.weights, lane.blend), feasible.piece(lane.index, lane.z)
@@ -88,9 +88,7 @@ def propose(model: Model, settings: tuple[Array, Array], lane: tuple[Shot, Array
     leaving = take(feasible.unit, shot.index) < len(feasible.members)
     change, places, values = _tabu.search(tableau, hessian, floor, leaving, entering, seed, steps)
     return jax.tree.map(
-        lambda *parts: jnp.concatenate(parts),
-        moves,
-        Proposals(take(pool, places, feasible.n), values, change),
+        lambda *parts: jnp.concatenate(parts), moves, Proposals(take(pool, places, feasible.n), values, change)
     )
 
 
@@ -125,10 +123,7 @@ def _single_moves(
     def padded(table: Array, value: Any = 0) -> Array:
         return jnp.concatenate([table, jnp.full_like(table[:1], value)])
 
-    gradient, curvature = (
-        now.gradient - padded(shifts),
-        jnp.maximum(jnp.abs(now.curvature + padded(widening)), floor),
-    )
+    gradient, curvature = (now.gradient - padded(shifts), jnp.maximum(jnp.abs(now.curvature + padded(widening)), floor))
     amount = feasible.entry(-gradient / curvature, jnp.minimum(pool, n - 1))
     gain = amount * (gradient + curvature * amount / 2)
     present = ((pool[:, None] == index) & used).any(axis=1) | (pool == n)
@@ -146,9 +141,7 @@ def _single_moves(
     )
     room = feasible.s - (leads & counted).sum() + padded(counted, False)
     change = jnp.where(
-        may_leave[:, None] & allowed & (room[:, None] >= (pool_unit < units)),
-        padded(cost)[:, None] + gain,
-        jnp.inf,
+        may_leave[:, None] & allowed & (room[:, None] >= (pool_unit < units)), padded(cost)[:, None] + gain, jnp.inf
     )
     if feasible.buy_in:  # a last column adds nothing
         change = jnp.column_stack([change, jnp.where(may_leave, padded(cost, jnp.inf), jnp.inf)])
@@ -162,14 +155,10 @@ def _single_moves(
         values = jnp.where(used, feasible.piece(index, z).clip(values), 0)
         entering = variable[None]
         if feasible.grouped:
-            entering = feasible.members.at[take(feasible.unit, variable, units)].get(
-                mode="fill", fill_value=n
-            )
+            entering = feasible.members.at[take(feasible.unit, variable, units)].get(mode="fill", fill_value=n)
         joined = jnp.concatenate([jnp.where(gone | (index == variable), n, index), entering])
         # Slots at 0 stay while there is room, so that Newton's method can bring them back.
-        keep = largest(
-            (joined < n) * jnp.concatenate([1 + (used | ~counted), jnp.full(len(entering), 2)]), width
-        )
+        keep = largest((joined < n) * jnp.concatenate([1 + (used | ~counted), jnp.full(len(entering), 2)]), width)
         values = jnp.concatenate([values, jnp.where(entering == variable, value, 0)])
         return joined[keep], jnp.where(joined < n, values, 0)[keep]
 

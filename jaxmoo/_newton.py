@@ -25,6 +25,7 @@ class Shot(NamedTuple):
     blend: Any  # (m, m)
     anchor: Any  # (m,)
     weights: Any  # (m,) the latest λ
+    tol: Any  # a step that gains less than this on the Lagrangian is the last
     stiffness: Any  # the penalty along the front that makes a concave front's Hessian positive definite
     iterations: Any
     status: Any
@@ -32,7 +33,6 @@ class Shot(NamedTuple):
 
 class Settings(NamedTuple):
     ideal: Any
-    tol: Any  # the predicted gain in t at which a step is the last
     steps: Any
 
 
@@ -45,11 +45,7 @@ def stiffened(hessian: Array, slopes: Array, weights: Array, stiffness: Array) -
 def pivot_floor(diagonal: Array, slopes: Array, weights: Array, z: Array) -> Array:
     """The least curvature allowed, which keeps a singular or linear direction's step finite."""
     eps = jnp.finfo(z.dtype).eps
-    return (
-        eps**0.75 * jnp.abs(diagonal)
-        + eps**0.5 * mix(weights, jnp.abs(slopes)) / (1 + jnp.abs(z).max())
-        + eps**2
-    )
+    return eps**0.75 * jnp.abs(diagonal) + eps**0.5 * mix(weights, jnp.abs(slopes)) / (1 + jnp.abs(z).max()) + eps**2
 
 
 def newton_round(model: Model, settings: Settings, lane: Shot) -> Shot:
@@ -66,9 +62,7 @@ def newton_round(model: Model, settings: Settings, lane: Shot) -> Shot:
         t, slopes = excess(f).max(), (lane.blend[:, :, None] * jacobian).sum(axis=1)
         hessian = objectives.hessian(z, mix(weights, lane.blend))
         hessian = stiffened(jnp.where(jnp.isfinite(hessian), hessian, 0), slopes, weights, stiffness)
-        best = minimax(
-            z, slopes, excess(f) - t, hessian, piece, pivot_floor(jnp.diagonal(hessian), slopes, weights, z)
-        )
+        best = minimax(z, slopes, excess(f) - t, hessian, piece, pivot_floor(jnp.diagonal(hessian), slopes, weights, z))
         d, gain = best.z - z, -best.value
         noise = (
             4
@@ -77,7 +71,9 @@ def newton_round(model: Model, settings: Settings, lane: Shot) -> Shot:
             ).max()
         )
         alpha = jnp.minimum(1, _TRUST * (1 + jnp.abs(z).max()) / jnp.abs(d).max())
-        last = (gain <= settings.tol + noise) & (alpha == 1)
+        # The rest of the gain only levels the objectives, which the step does to second order.
+        levelling = t - jnp.where(best.weights > 0, best.weights * excess(f), 0).sum()
+        last = (gain - levelling <= lane.tol + noise) & (levelling <= jnp.sqrt(lane.tol) + noise) & (alpha == 1)
         # The objectives curve apart along d. Bending the path to cancel that keeps full steps acceptable.
         gram = (slopes[:, None] * best.response).sum(axis=2)
         tilt = excess(objectives.values(best.z)) - t + gram @ best.weights
@@ -86,9 +82,7 @@ def newton_round(model: Model, settings: Settings, lane: Shot) -> Shot:
 
         def path(alpha: Array) -> Array:
             point = jnp.where(alpha == 1, best.z, z + alpha * d) + alpha * alpha * bend
-            return piece.project(
-                jnp.where(jnp.abs(point) <= 4096 * eps * jnp.abs(z) * (eps < 1e-10), 0, point)
-            )
+            return piece.project(jnp.where(jnp.abs(point) <= 4096 * eps * jnp.abs(z) * (eps < 1e-10), 0, point))
 
         def accept(trial: Array, alpha: Array) -> Array:
             return excess(trial).max() <= t - ARMIJO * alpha * jnp.maximum(gain, 0) + noise
@@ -99,7 +93,12 @@ def newton_round(model: Model, settings: Settings, lane: Shot) -> Shot:
         status = first(
             (~finite, NON_FINITE),
             ((far & (gain > 1e-4)) | (t < -(FAR**2)), UNBOUNDED),
-            (last | far | (~moved & (gain <= eps**0.5 + 1000 * noise)), CONVERGED),
+            (
+                (last & ((found.alpha == 1) | (gain <= lane.tol + noise)))
+                | far
+                | (~moved & (gain <= eps**0.5 + 1000 * noise)),
+                CONVERGED,
+            ),
             (~moved | (iterations >= _MAX_ITER), MAX_ITER),
             otherwise=RUNNING,
         )
@@ -109,8 +108,9 @@ def newton_round(model: Model, settings: Settings, lane: Shot) -> Shot:
 
     start = (piece.project(lane.z), lane.f, lane.weights, lane.stiffness, lane.iterations, lane.status)
     stop = lane.iterations + settings.steps
-    z, f, *rest = lax.while_loop(lambda state: (state[5] == RUNNING) & (state[4] < stop), step, start)
-    return Shot(lane.index, z, jnp.where(piece.reachable(), f, jnp.nan), lane.blend, lane.anchor, *rest)
+    z, f, weights, *rest = lax.while_loop(lambda state: (state[5] == RUNNING) & (state[4] < stop), step, start)
+    f = jnp.where(piece.reachable(), f, jnp.nan)
+    return Shot(lane.index, z, f, lane.blend, lane.anchor, weights, lane.tol, *rest)
 
 
 def begin(
@@ -119,16 +119,17 @@ def begin(
     blend: np.ndarray,
     anchor: np.ndarray,
     weights: np.ndarray,
+    tol: Any,
     stiffness: Any = 0.0,
 ) -> Shot:
     """Lanes from sparse points (k, w); the other arguments broadcast."""
     k, m = len(z), np.shape(anchor)[-1]
 
     def each(value: Any, *shape: int) -> np.ndarray:
-        return np.broadcast_to(value, (k, *shape)).astype(z.dtype)
+        return np.full((k, *shape), value, z.dtype)
 
     counts = np.zeros(k, np.int32)
-    floats = each(0, m), each(blend, m, m), each(anchor, m), each(weights, m), each(stiffness)
+    floats = each(0, m), each(blend, m, m), each(anchor, m), each(weights, m), each(tol), each(stiffness)
     return Shot(index.copy(), z.copy(), *floats, counts, counts + RUNNING)
 
 
@@ -140,7 +141,7 @@ def end_anchors(m: int) -> np.ndarray:
 def weighted_sums(index: np.ndarray, z: np.ndarray, weights: np.ndarray) -> Shot:
     """Lanes that minimise weights·F, with one row of weights (k, m) each."""
     m = weights.shape[1]
-    return begin(index, z, weights[:, None], end_anchors(m)[0], np.eye(m)[0])
+    return begin(index, z, weights[:, None], end_anchors(m)[0], np.eye(m)[0], 0.0)
 
 
 def step_work(engine: Engine) -> float:
@@ -149,11 +150,11 @@ def step_work(engine: Engine) -> float:
     return (2 * width + 12) * engine.local_cost + 4 * width**3 * (3 if engine.feasible.boxed else 1)
 
 
-def run(engine: Engine, lanes: Shot, ideal: Any, tol: float) -> Shot:
+def run(engine: Engine, lanes: Shot, ideal: Any = 0.0) -> Shot:
     """Take the lanes to their ends, in place."""
     work = step_work(engine)
     size = engine.chunk(32, 8 * work, engine.local_floats(engine.width, 2 * engine.width))
     ideal = np.broadcast_to(np.asarray(ideal, float), engine.m)
-    while engine.advance(newton_round, Settings(ideal, tol, engine.steps(size, work, 5)), lanes, size):
+    while engine.advance(newton_round, Settings(ideal, engine.steps(size, work, 5)), lanes, size):
         pass
     return lanes

@@ -11,6 +11,5 @@ def require(module: str, purpose: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(
-            f"{purpose} needs {package}, which could not be imported. Run: pip install {package}",
-            name=package,
+            f"{purpose} needs {package}, which could not be imported. Run: pip install {package}", name=package
         ) from error

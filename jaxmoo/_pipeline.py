@@ -49,9 +49,7 @@ class Pipeline:
         with engine.unwatched():
             for size in (1.0, 0.03, 30.0, 1e-4, 1e4):
                 u = size * _starts.draw(engine, 3, rng, (-1, 1))
-                self._record(
-                    self._evaluated(np.vstack([given, 0 * u[:1], u[:1], np.abs(u[1:2]), -np.abs(u[2:])]))
-                )
+                self._record(self._evaluated(np.vstack([given, 0 * u[:1], u[:1], np.abs(u[1:2]), -np.abs(u[2:])])))
                 if len(self.best.f):
                     break
         if self.earlier is not None:
@@ -63,17 +61,7 @@ class Pipeline:
             )
         units = Units(np.ones(engine.n), np.ones(engine.m), np.zeros((engine.m, 0)))
         return State(
-            Stage.UNITS,
-            0,
-            0,
-            0,
-            True,
-            math.inf,
-            np.zeros(engine.m, bool),
-            units,
-            self.best,
-            empty(engine),
-            None,
+            Stage.UNITS, 0, 0, 0, True, math.inf, np.zeros(engine.m, bool), units, self.best, empty(engine), None
         )
 
     def check_licence(self) -> None:
@@ -100,9 +88,7 @@ class Pipeline:
         except RunawayError as error:
             state = self._fence_in(state, error.objectives)
         return state._replace(
-            round=state.round + 1,
-            found=self.best,
-            gurobi_calls=state.gurobi_calls + self.gurobi.calls - calls,
+            round=state.round + 1, found=self.best, gurobi_calls=state.gurobi_calls + self.gurobi.calls - calls
         )
 
     def _rescale(self, units: Units, fence: float) -> None:
@@ -113,16 +99,12 @@ class Pipeline:
     def _outward(self, points: Cloud) -> Cloud:
         """From the engine's units to the user's."""
         return Cloud(
-            points.index,
-            points.z * self.engine.x_scale.take(points.index, mode="clip"),
-            points.f * self.engine.f_scale,
+            points.index, points.z * self.engine.x_scale.take(points.index, mode="clip"), points.f * self.engine.f_scale
         )
 
     def _inward(self, points: Cloud) -> Cloud:
         return Cloud(
-            points.index,
-            points.z / self.engine.x_scale.take(points.index, mode="clip"),
-            points.f / self.engine.f_scale,
+            points.index, points.z / self.engine.x_scale.take(points.index, mode="clip"), points.f / self.engine.f_scale
         )
 
     def _record(self, points: Cloud) -> None:
@@ -145,25 +127,16 @@ class Pipeline:
                 "min_size that keep x away from it."
             )
         limits = np.abs(
-            np.concatenate(
-                [self.engine.feasible.low, self.engine.feasible.high, self.engine.feasible.witness[1]]
-            )
+            np.concatenate([self.engine.feasible.low, self.engine.feasible.high, self.engine.feasible.witness[1]])
         )
         fence = _FENCE * max(1.0, limits[np.isfinite(limits)].max(), self.engine.feasible.least.max())
         self._rescale(state.units, fence)
         self.best = empty(self.engine)
         with self.engine.unwatched():
             self._record(self._evaluated(np.zeros((1, self.engine.n))))
-        self.best = (
-            self.best if len(self.best.f) else rows(state.found, [np.abs(state.found.z).max(axis=1).argmin()])
-        )
+        self.best = self.best if len(self.best.f) else rows(state.found, [np.abs(state.found.z).max(axis=1).argmin()])
         return state._replace(
-            stage=Stage.UNITS,
-            wave=0,
-            fence=fence,
-            unbounded=unbounded,
-            reached=empty(self.engine),
-            search=None,
+            stage=Stage.UNITS, wave=0, fence=fence, unbounded=unbounded, reached=empty(self.engine), search=None
         )
 
     def _find_units(self, state: State, rng: np.random.Generator) -> State:
@@ -175,9 +148,7 @@ class Pipeline:
             self._rescale(units, state.fence)
         known = self._inward(rows(self.best, self.best.f.argmin(axis=0)))
         u = _starts.draw(engine, 2, rng, (-1, 1)) / math.sqrt(engine.width)
-        if (
-            gradient is not None
-        ):  # tiny values on each objective's steepest variables choose those as a support
+        if gradient is not None:  # tiny values on each objective's steepest variables choose those as a support
             steepest = gradient * units.x_scale
             u = np.vstack([u, 1e-3 * steepest / steepest.max(axis=1, keepdims=True, initial=1e-300)])
         try:
@@ -195,11 +166,7 @@ class Pipeline:
     def _phase_one(self, state: State, rng: np.random.Generator) -> State:
         engine, effort = self.engine, _effort.phase_one(self.engine, self.explore)
         count = (
-            effort.starts
-            if self.starts is None
-            else self.starts
-            if isinstance(self.starts, int)
-            else len(self.starts)
+            effort.starts if self.starts is None else self.starts if isinstance(self.starts, int) else len(self.starts)
         )
         wave = min(count - state.wave, _WAVE)
         if isinstance(self.starts, np.ndarray):
@@ -208,9 +175,7 @@ class Pipeline:
             u = _starts.draw(engine, wave, rng, (-1, 1)) * 2 / math.sqrt(engine.width)
         if self.method in _scalar.SOLVERS and not (self.method == "miqp" and self.licence_failure):
             reached = (
-                self._scalarised(count if isinstance(self.starts, int) else None)
-                if not state.wave
-                else empty(engine)
+                self._scalarised(count if isinstance(self.starts, int) else None) if not state.wave else empty(engine)
             )
             reached = join(reached, self._evaluated(u)) if isinstance(self.starts, np.ndarray) else reached
         else:
@@ -238,9 +203,7 @@ class Pipeline:
         if self.method != "moiht":
             pairs = _mospd.begin(engine, index, z, effort.schedule)
             _mospd.run(engine, pairs, effort.schedule, lanes)
-            usable = np.isfinite(engine.evaluate(engine.dense(pairs.index, pairs.z))).all(
-                axis=1, keepdims=True
-            )
+            usable = np.isfinite(engine.evaluate(engine.dense(pairs.index, pairs.z))).all(axis=1, keepdims=True)
             index, z = np.where(usable, pairs.index, index), np.where(usable, pairs.z, z)
         reached = Cloud(index, z, engine.evaluate(engine.dense(index, z)))
         self._record(reached)
@@ -284,7 +247,7 @@ class Pipeline:
         units, found = state.units, self._inward(self.best)
         diagonals = units.diagonals * units.x_scale**2 / units.f_scale[:, None]
         search = Search(self.engine, _effort.levels(self.engine, self.points), diagonals)
-        progress, solved = search.advance(state.search or search.begin(found), found, rng)
+        progress, solved = search.advance(state.search or search.begin(found, rng), found, rng)
         self._record(solved)
         if not search.finished(progress):
             return state._replace(search=progress)
@@ -295,17 +258,15 @@ class Pipeline:
     def _conclude(self, state: State, front: Cloud) -> None:
         """Make the final front from the last stage's points, and from any earlier ones that they do not beat."""
         engine = self.engine
-        inside = (
-            np.abs(front.z).max(axis=1) < state.fence
-        )  # a point on the fence is optimal only because of it
+        inside = np.abs(front.z).max(axis=1) < state.fence  # a point on the fence is optimal only because of it
         front = rows(front, inside) if inside.any() else front
         if self.earlier is not None:
             earlier = self._inward(self.earlier)
             if self.explore:
                 span = extent(earlier.f)
                 anchors = (earlier.f - earlier.f.min(axis=0)) / span
-                shots = _newton.begin(earlier.index, earlier.z, np.diag(1 / span), anchors, 1 / engine.m)
-                polished = _newton.run(engine, shots, earlier.f.min(axis=0), engine.eps**0.75)
+                shots = _newton.begin(earlier.index, earlier.z, np.diag(1 / span), anchors, 1 / engine.m, 1e-9)
+                polished = _newton.run(engine, shots, earlier.f.min(axis=0))
                 better = (polished.f < earlier.f).all(axis=1, keepdims=True)
                 earlier = Cloud(*(np.where(better, new, old) for new, old in zip(polished[:3], earlier)))
             front = merge(earlier, front)

@@ -50,9 +50,7 @@ def plot_front(front: Front, ax: Any, label: str | None, color: Any) -> Axes:
         palette = _OVER_COLOURS if earlier and earlier[0].by_support else _COLOURS
         turn = sum(not layer.by_support for layer in earlier)
         colours = [palette[turn % len(palette)] if color is None else color]
-    low, span = (
-        (earlier[0].low, earlier[0].span) if earlier else (front.f.min(axis=0), np.ptp(front.f, axis=0))
-    )
+    low, span = (earlier[0].low, earlier[0].span) if earlier else (front.f.min(axis=0), np.ptp(front.f, axis=0))
     layer = _Layer(m, by_support, low, span)
     marker = _MARKERS[len(earlier) % len(_MARKERS)]
     if m > 3:
@@ -111,9 +109,7 @@ def picture_format(path: PathLike) -> str:
     formats = require("matplotlib.backend_bases", "Plotting").FigureCanvasBase.get_supported_filetypes()
     ending = os.path.splitext(path)[1][1:].lower()
     if ending not in formats:
-        raise ValueError(
-            f"Cannot tell a picture format from {os.fspath(path)}. End it in .png, .svg or .pdf."
-        )
+        raise ValueError(f"Cannot tell a picture format from {os.fspath(path)}. End it in .png, .svg or .pdf.")
     return ending
 
 
@@ -142,14 +138,9 @@ def _scatter(front: Front, ax: Any, colours: list[Any], marker: str) -> Any:
     if len(columns) == 1:
         columns.insert(0, np.count_nonzero(front._values, axis=1))
         labels.insert(0, "nonzero variables")
-        ax.set_xticks(
-            np.unique(np.concatenate([columns[0], *(c.get_offsets()[:, 0] for c in ax.collections)]))
-        )
+        ax.set_xticks(np.unique(np.concatenate([columns[0], *(c.get_offsets()[:, 0] for c in ax.collections)])))
     ax.set(**{f"{axis}label": _literal(label) for axis, label in zip("xyz", labels)})
-    style: dict[str, Any] = {
-        "s": np.clip(3000 / len(front), 9, 36),
-        "linewidths": 0 if marker == "o" else 0.8,
-    }
+    style: dict[str, Any] = {"s": np.clip(3000 / len(front), 9, 36), "linewidths": 0 if marker == "o" else 0.8}
     if len(columns) == 3:
         style["depthshade"] = False
         # Look down on the front along its diagonal, and leave room for the third label.
@@ -187,9 +178,7 @@ def _parallel(front: Front, ax: Any, colours: list[Any], layer: _Layer, first: b
     return artist
 
 
-def _paths(
-    indices: np.ndarray, values: np.ndarray, along: np.ndarray, joined: bool
-) -> list[tuple[int, np.ndarray]]:
+def _paths(indices: np.ndarray, values: np.ndarray, along: np.ndarray, joined: bool) -> list[tuple[int, np.ndarray]]:
     """Each variable that is ever nonzero with its (objective, value) pairs, the largest variable first."""
     rows, slots = np.nonzero(values)
     variables, entries = indices[rows, slots], values[rows, slots]

@@ -151,9 +151,7 @@ def _labels(labels: Any, count: int, name: str) -> tuple[str, ...] | None:
 
 def _refuse_nan(array: Any, where: str) -> None:
     if jnp.issubdtype(array.dtype, jnp.floating) and (count := np.isnan(np.asarray(array)).sum()):
-        raise ValueError(
-            f"{where} holds NaN in {count:,} of {array.size:,} places. Drop or fill the gaps first."
-        )
+        raise ValueError(f"{where} holds NaN in {count:,} of {array.size:,} places. Drop or fill the gaps first.")
 
 
 def _as_array(leaf: Any, dtype: np.dtype, where: str) -> Any:
@@ -164,13 +162,9 @@ def _as_array(leaf: Any, dtype: np.dtype, where: str) -> Any:
             try:
                 leaf = table.to_numpy(dtype=dtype, na_value=np.nan)
             except (TypeError, ValueError) as error:
-                raise TypeError(
-                    f"{where} has a column that is not numeric; encode it as numbers first."
-                ) from error
+                raise TypeError(f"{where} has a column that is not numeric; encode it as numbers first.") from error
     if hasattr(leaf, "tocoo"):
-        raise TypeError(
-            f"{where} is a SciPy matrix; pass jax.experimental.sparse.BCOO.from_scipy_sparse(it)."
-        )
+        raise TypeError(f"{where} is a SciPy matrix; pass jax.experimental.sparse.BCOO.from_scipy_sparse(it).")
     if not isinstance(leaf, np.ndarray | np.floating | jax.Array | float):
         return None
     if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
@@ -185,9 +179,7 @@ def _as_array(leaf: Any, dtype: np.dtype, where: str) -> Any:
     return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
 
 
-def _as_vector_function(
-    objectives: Any, args: Any, dtype: np.dtype
-) -> tuple[Callable[..., jax.Array], list[Any]]:
+def _as_vector_function(objectives: Any, args: Any, dtype: np.dtype) -> tuple[Callable[..., jax.Array], list[Any]]:
     """A fresh function (x, *arrays) -> (m,), which no cache of JAX's has seen, and those arrays."""
     several = isinstance(objectives, Sequence)
     functions = list(objectives) if several else [objectives]
@@ -198,18 +190,12 @@ def _as_vector_function(
 
     def function(x: jax.Array, *traced: jax.Array) -> jax.Array:
         supply = iter(traced)
-        data = tree.unflatten(
-            [leaf if array is None else next(supply) for (_, leaf), array in zip(leaves, arrays)]
-        )
+        data = tree.unflatten([leaf if array is None else next(supply) for (_, leaf), array in zip(leaves, arrays)])
         results = [_call(each, x) if args is None else _call(each, x, data) for each in functions]
         values = results if several else results[0]
         parts = values if isinstance(values, tuple | list) else [values]
-        if not parts or not all(
-            isinstance(part, jax.Array | np.ndarray | np.number | float | int) for part in parts
-        ):
-            raise TypeError(
-                f"The objectives must return numbers: an array, a tuple or a list; got {values!r}."
-            )
+        if not parts or not all(isinstance(part, jax.Array | np.ndarray | np.number | float | int) for part in parts):
+            raise TypeError(f"The objectives must return numbers: an array, a tuple or a list; got {values!r}.")
         shapes = [jnp.shape(part) for part in parts]
         if any(len(shape) > 1 or (parts is values and shape not in ((), (1,))) for shape in shapes):
             raise ValueError(
@@ -239,6 +225,4 @@ def _call(function: Callable[..., Any], x: jax.Array, *data: Any) -> Any:
         raise TypeError("The objectives index with a mask, which JAX cannot trace. Use jnp.where.") from error
     except TypeError as error:
         call = "fn(x, args)" if data else "fn(x)"
-        raise TypeError(
-            f"The objectives failed when called as {call} with x of shape {x.shape}: {error}"
-        ) from error
+        raise TypeError(f"The objectives failed when called as {call} with x of shape {x.shape}: {error}") from error

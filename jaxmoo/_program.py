@@ -5,6 +5,7 @@ matching rows, which cuts their cost from n to s. The result is the same number,
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -72,10 +73,7 @@ def classify(eqn: core.JaxprEqn, windows: Sequence[Window | None]) -> tuple[str,
     if name == "reduce_sum" and eqn.params["axes"] == (0,):
         return "sum", None
     if name == "slice" and eqn.params["strides"] in (None, (1,)):
-        return "slice", (
-            window[0] + eqn.params["start_indices"][0],
-            window[0] + eqn.params["limit_indices"][0],
-        )
+        return "slice", (window[0] + eqn.params["start_indices"][0], window[0] + eqn.params["limit_indices"][0])
     if name == "dot_general" and len(eqn.params["dimension_numbers"][0][0]) == 1:
         return "dot", None
     keeps_zero = (
@@ -104,6 +102,10 @@ class Program:
     hessian: str = "forward"
     kernels: dict[Any, Any] = dataclasses.field(default_factory=dict)
 
+    @functools.cached_property
+    def _costs(self) -> list[tuple[float, float]]:
+        return [_cost(op.eqn) for op in self.ops]
+
     def _start(self, data: Sequence[Array]) -> dict[int, Any]:
         return self.literals | dict(zip(self.data_slots, data))
 
@@ -113,9 +115,7 @@ class Program:
         for op in self.ops:
             values = [known[slot] for slot in op.inputs]
             known.update(
-                zip(
-                    op.outputs, _product(op, *values) if op.rule == "matrix" else bind(op.eqn, values, smooth)
-                )
+                zip(op.outputs, _product(op, *values) if op.rule == "matrix" else bind(op.eqn, values, smooth))
             )
         return known[self.output]
 
@@ -145,11 +145,7 @@ class Program:
                 if slot not in self.windows:
                     return known[slot]
                 start, stop = window = self.windows[slot]
-                return (
-                    jnp.zeros(stop - start, known[slot].dtype)
-                    .at[places[window]]
-                    .add(known[slot], mode="drop")
-                )
+                return jnp.zeros(stop - start, known[slot].dtype).at[places[window]].add(known[slot], mode="drop")
 
             def part(slot: int, window: Window, axis: int = 0) -> Any:
                 if slot in self.windows or jnp.ndim(known[slot]) == 0:
@@ -168,9 +164,7 @@ class Program:
                     results = [known[op.inputs[0]].sum()]
                 elif op.rule == "dot":
                     axes = op.eqn.params["dimension_numbers"][0]
-                    results = bind(
-                        op.eqn, [part(slot, window, axis[0]) for slot, axis in zip(op.inputs, axes)]
-                    )
+                    results = bind(op.eqn, [part(slot, window, axis[0]) for slot, axis in zip(op.inputs, axes)])
                 else:
                     results = bind(op.eqn, [whole(slot) for slot in op.inputs], smooth)
                 known.update(zip(op.outputs, results))
@@ -181,8 +175,7 @@ class Program:
     def cost(self, width: int | None = None) -> tuple[float, float]:
         """Rough operation count and floats held for one evaluation, on a support of `width` if given."""
         work = held = float(width or self.n)
-        for op in self.ops:
-            flops, size = _cost(op.eqn)
+        for op, (flops, size) in zip(self.ops, self._costs):
             window = next((self.windows[slot] for slot in op.inputs if slot in self.windows), None)
             if width and window and op.rule != "dense":
                 flops *= min(1.0, width / max(window[1] - window[0], 1))

@@ -30,11 +30,7 @@ class Progress:
             from tqdm import tqdm
 
             self._bar = tqdm(
-                desc=self._text(0),
-                file=stream,
-                leave=False,
-                miniters=1,
-                bar_format="jaxmoo {elapsed} {desc}",
+                desc=self._text(0), file=stream, leave=False, miniters=1, bar_format="jaxmoo {elapsed} {desc}"
             )
         return self
 

@@ -142,9 +142,7 @@ class Step(NamedTuple):
     bent: Array  # whether the metric was indefinite
 
 
-def minimax(
-    z: Array, slopes: Array, offsets: Array, metric: Array, piece: Piece, floor: Array | None = None
-) -> Step:
+def minimax(z: Array, slopes: Array, offsets: Array, metric: Array, piece: Piece, floor: Array | None = None) -> Step:
     """Minimise max_j (offsets_j + slopes_j·d) + ½ dᵀ metric d over z + d in the piece, from a z inside it.
 
     `metric` is a scalar, or a matrix (w, w) whose pivots are kept above `floor` (w,).
@@ -190,9 +188,7 @@ def minimax(
         at = jnp.where(blocked, wall, piece.clip(at + jnp.minimum(room.min(), 1) * move))
         force = mix(step.weights, slopes) + times(at - z) + step.shift
         pull = jnp.maximum(jnp.where(at > low, force, 0), jnp.where(at < high, -force, 0))
-        pull = jnp.where(
-            free, 0, pull - 256 * eps * (mix(step.weights, jnp.abs(slopes)) + jnp.abs(step.shift))
-        )
+        pull = jnp.where(free, 0, pull - 256 * eps * (mix(step.weights, jnp.abs(slopes)) + jnp.abs(step.shift)))
         freed = (places == jnp.argmax(pull)) & (pull > 0) & ~blocked.any()
         return step._replace(z=at), (free & ~blocked) | freed, (blocked | freed).any(), count + 1
 

@@ -28,18 +28,12 @@ def coefficients(engine: Engine) -> tuple[np.ndarray, np.ndarray]:
         raise TooLargeError(
             f"'miqp' takes at most {_MAX_N:,} variables, and Gurobi's free licence 100. {_ALTERNATIVES}"
         )
-    gradient, hessian = (
-        part.astype(float) for part in engine.map(expansion, (), (np.zeros((m, n)), np.eye(m)), 1)
-    )
+    gradient, hessian = (part.astype(float) for part in engine.map(expansion, (), (np.zeros((m, n)), np.eye(m)), 1))
     x = np.random.default_rng(0).standard_normal((16, n)) * np.append(0, np.geomspace(1e-3, 1e6, 15))[:, None]
     f = engine.evaluate(x)
     with np.errstate(all="ignore"):
         predicted = f[0] + x @ gradient.T + np.einsum("mij,ki,kj->km", hessian, x, x) / 2
-        size = (
-            np.abs(f[0])
-            + np.abs(x) @ np.abs(gradient).T
-            + np.einsum("mij,ki,kj->km", *map(np.abs, (hessian, x, x)))
-        )
+        size = np.abs(f[0]) + np.abs(x) @ np.abs(gradient).T + np.einsum("mij,ki,kj->km", *map(np.abs, (hessian, x, x)))
         wrong = ~(np.abs(f - predicted) <= engine.eps**0.6 * size).all(axis=0)
     if wrong.any():
         raise ValueError(
@@ -54,9 +48,7 @@ def _reach(engine: Engine, q: np.ndarray, g: np.ndarray, known: np.ndarray) -> t
     eigenvalues, everywhere = np.linalg.eigvalsh(q), np.full(engine.n, np.inf)
     tiny = 1e-10 * np.abs(eigenvalues).max()
     if eigenvalues[0] < -tiny and not np.isfinite([engine.feasible.low, engine.feasible.high]).all():
-        raise ValueError(
-            "'miqp' needs finite bounds for a weighted sum that is not convex. Give bounds, or use 'gss'."
-        )
+        raise ValueError("'miqp' needs finite bounds for a weighted sum that is not convex. Give bounds, or use 'gss'.")
     if eigenvalues[0] <= tiny:
         return -everywhere, everywhere
     inverse = np.linalg.inv(q)
@@ -76,9 +68,7 @@ def run(engine: Engine, gurobi: Gurobi, lanes: _newton.Shot, thorough: bool) -> 
 
     def polish(which: np.ndarray, index: np.ndarray, z: np.ndarray) -> _newton.Shot:
         with engine.unwatched():
-            return _newton.run(
-                engine, _newton.weighted_sums(index, z.astype(engine.dtype), weights[which]), 0, 0.0
-            )
+            return _newton.run(engine, _newton.weighted_sums(index, z.astype(engine.dtype), weights[which]))
 
     # A thresholded minimiser gives each lane a good point at once, and Gurobi a tight box.
     everyone = np.arange(len(weights))

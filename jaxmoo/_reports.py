@@ -128,9 +128,7 @@ def _supports(front: Front) -> tuple[Sequence[str], list[Sequence[str]]]:
 def _text_table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     lines = [head, *rows]
     left, *widths = (max(map(len, column)) for column in zip(*lines))
-    return "\n".join(
-        "  ".join([label.ljust(left), *map(str.rjust, cells, widths)]).rstrip() for label, *cells in lines
-    )
+    return "\n".join("  ".join([label.ljust(left), *map(str.rjust, cells, widths)]).rstrip() for label, *cells in lines)
 
 
 def _html_table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

@@ -57,9 +57,7 @@ class Points:
         return len(self.x)
 
     def __repr__(self) -> str:
-        counts = ", ".join(
-            f"{count} {status}" for status in Status if (count := (self.status == status).sum())
-        )
+        counts = ", ".join(f"{count} {status}" for status in Status if (count := (self.status == status).sum()))
         return f"Points({counts}; {self.gurobi_calls} Gurobi calls)"
 
 
@@ -68,9 +66,7 @@ def to_points(engine: Engine, lanes: Any, gurobi_calls: int = 0, unfinished: int
     x = engine.dense(lanes.index, lanes.z) + 0.0
     with engine.unwatched():
         f = engine.evaluate(x)
-    codes = np.where(
-        np.isfinite(f).all(axis=1), np.where(lanes.status < 0, unfinished, lanes.status), NON_FINITE
-    )
+    codes = np.where(np.isfinite(f).all(axis=1), np.where(lanes.status < 0, unfinished, lanes.status), NON_FINITE)
     return Points(x, f, np.array(list(Status), object)[codes], lanes.iterations.astype(int), gurobi_calls)
 
 

@@ -95,11 +95,7 @@ def scalarize(
     if weights is None:
         _checks.fits(2 * n, n, "The default weights")
         # Past this ratio the smaller weight is lost to rounding, so those rows share one solve.
-        weights = (
-            _pairs(np.clip(np.arange(-n, n) + 0.5, -_INDISTINCT, _INDISTINCT))
-            if m == 2
-            else grid(m, 2 * n, n)
-        )
+        weights = _pairs(np.clip(np.arange(-n, n) + 0.5, -_INDISTINCT, _INDISTINCT)) if m == 2 else grid(m, 2 * n, n)
     weights = np.atleast_2d(np.asarray(weights, float))
     if weights.ndim != 2 or weights.shape[1] != m or not len(weights):
         raise ValueError(f"weights has shape {weights.shape}; give (k, {m}), one row for each weighted sum.")

@@ -7,18 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import _descent
-from ._archive import (
-    Cloud,
-    cloud,
-    extent,
-    merge,
-    nondominated,
-    nondominated_within,
-    places,
-    reach,
-    signatures,
-    thin,
-)
+from ._archive import Cloud, cloud, extent, merge, nondominated, nondominated_within, places, reach, signatures, thin
 from ._descent import RIVALS, Walk
 from ._engine import Engine, assign, join, rows
 from ._status import CONVERGED, NON_FINITE, RUNNING, UNBOUNDED

@@ -115,11 +115,7 @@ def solve(
                     saver.offer(state)
                     report()
             status = (
-                Status.unbounded
-                if state.unbounded.any()
-                else Status.converged
-                if state.settled
-                else Status.max_iter
+                Status.unbounded if state.unbounded.any() else Status.converged if state.settled else Status.max_iter
             )
         except Stop as stop:
             status = stop.status
@@ -129,8 +125,7 @@ def solve(
     if state is not None and state.unbounded.any():
         names = " and ".join(f"{j} ({result.objective_names[j]})" for j in np.flatnonzero(state.unbounded))
         warnings.warn(
-            f"Objective {names} is unbounded below, so this is a finite part of the front. Give bounds.",
-            stacklevel=2,
+            f"Objective {names} is unbounded below, so this is a finite part of the front. Give bounds.", stacklevel=2
         )
     return result
 
@@ -166,9 +161,7 @@ class _Saver:
             return None
         state = self._checkpoint.load()
         if all(self._checkpoint.engine.placement.any([state is None, state is not None])):
-            raise ValueError(
-                "Only some processes can see the checkpoint. Put it on a file system that all share."
-            )
+            raise ValueError("Only some processes can see the checkpoint. Put it on a file system that all share.")
         return state
 
     def offer(self, state: State) -> None:
@@ -186,9 +179,7 @@ class _Saver:
             if not self._due:
                 raise
             # A full disk must not cost the work that is still in memory.
-            warnings.warn(
-                f"The checkpoint could not be written, and the run goes on without it: {error}", stacklevel=4
-            )
+            warnings.warn(f"The checkpoint could not be written, and the run goes on without it: {error}", stacklevel=4)
             self._checkpoint = None
         self._due = began + 10 * (time.perf_counter() - began)
 

@@ -44,9 +44,7 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
             os.unlink(temporary)
 
 
-def write(
-    path: PathLike, kind: str, version: int, arrays: dict[str, np.ndarray], meta: dict[str, Any]
-) -> None:
+def write(path: PathLike, kind: str, version: int, arrays: dict[str, np.ndarray], meta: dict[str, Any]) -> None:
     """Write `arrays`, and `meta` as JSON, to exactly `path`. A failure leaves the old file as it was."""
     if _HEADER in arrays:
         raise ValueError(f"The array name {_HEADER!r} is taken by the file's header; choose another.")

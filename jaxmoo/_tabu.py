@@ -21,7 +21,7 @@ class Tableau(NamedTuple):
 
 def _random(seed: Array, counter: Array, stream: int, limit: int | Array) -> Array:
     """An integer below the limit, from the finaliser of MurmurHash3, which compiles to almost nothing."""
-    key = seed + (4 * counter + stream).astype(jnp.uint32) * jnp.uint32(0x9E3779B9)
+    key = seed.astype(jnp.uint32) + (4 * counter + stream).astype(jnp.uint32) * jnp.uint32(0x9E3779B9)
     key = (key ^ (key >> 16)) * jnp.uint32(0x85EBCA6B)
     key = (key ^ (key >> 13)) * jnp.uint32(0xC2B2AE35)
     return (key >> 8).astype(jnp.int32) % limit
@@ -53,9 +53,7 @@ def search(
         kicked = age < _random(seed, leg, 0, jnp.minimum(width, steps // 3) + 1)
         by_slot = changes(now.coupling, pull[:, None], ratio[:, None], now.z[:, None]).min(axis=1)
         i = jnp.where(
-            kicked,
-            _random(seed, count, 1, width),
-            jnp.where(leaving & (in_until <= count), by_slot, jnp.inf).argmin(),
+            kicked, _random(seed, count, 1, width), jnp.where(leaving & (in_until <= count), by_slot, jnp.inf).argmin()
         )
         a, c = now.inverse[i], now.coupling[i]
         by_place = changes(c, pull[i], ratio[i], now.z[i])
@@ -83,9 +81,7 @@ def search(
         out_until = jnp.where(valid & (places == j), never, out_until)
         in_until = jnp.where(slots == i, count + 1 + tenure % (1 + min(3, width // 3)), in_until)
         record = (
-            (jnp.arange(LEGS) == leg)
-            & (value < best[0])
-            & (jnp.abs(value) > 64 * jnp.finfo(value.dtype).eps ** 0.75)
+            (jnp.arange(LEGS) == leg) & (value < best[0]) & (jnp.abs(value) > 64 * jnp.finfo(value.dtype).eps ** 0.75)
         )
         best = (
             jnp.where(record, value, best[0]),
@@ -94,10 +90,6 @@ def search(
         return new, value, out_until, in_until, best
 
     never = jnp.iinfo(jnp.int32).max
-    best = (
-        jnp.full(LEGS, jnp.inf, start.z.dtype),
-        jnp.tile(start.place, (LEGS, 1)),
-        jnp.tile(start.z, (LEGS, 1)),
-    )
+    best = (jnp.full(LEGS, jnp.inf, start.z.dtype), jnp.tile(start.place, (LEGS, 1)), jnp.tile(start.z, (LEGS, 1)))
     clocks = jnp.where(entering, 0, never).astype(jnp.int32), jnp.zeros(width, jnp.int32)
     return lax.fori_loop(0, LEGS * steps, swap, (start, jnp.zeros((), start.z.dtype), *clocks, best))[-1]

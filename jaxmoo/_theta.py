@@ -51,14 +51,7 @@ def no_hint(index: np.ndarray, z: np.ndarray) -> Hint:
 
 
 def bound(
-    feasible: Feasible,
-    index: Array,
-    z: Array,
-    jacobian: Array,
-    L: Array,
-    hint: Hint,
-    passes: Array,
-    share: Array,
+    feasible: Feasible, index: Array, z: Array, jacobian: Array, L: Array, hint: Hint, passes: Array, share: Array
 ) -> Bounds:
     """Bound θ_L at the point (index, z), stopping early once upper ≤ share·lower.
 
@@ -74,9 +67,7 @@ def bound(
         piece = feasible.piece(trial, values)
         values = piece.project(values)
         d = feasible.spread(trial, values) - x
-        step = minimax(
-            values, take(slopes + d, trial), (slopes * d).sum(axis=1), jnp.ones((), x.dtype), piece
-        )
+        step = minimax(values, take(slopes + d, trial), (slopes * d).sum(axis=1), jnp.ones((), x.dtype), piece)
         value = L * (step.value + (d * d).sum() / 2)
         better = piece.reachable() & (value < best.upper)
         stride = jnp.where(better | (count < 1), 1, 0.5**count).astype(x.dtype)
@@ -85,9 +76,7 @@ def bound(
         higher = L * relaxed.bound > best.lower
         noise = 64 * jnp.finfo(x.dtype).eps * L * (size.max(axis=0) * (mix(weights, size) + jnp.abs(x))).sum()
         new = Bounds(trial, step.z, value, L * relaxed.bound, weights, relaxed.shift, noise)
-        best = Bounds(
-            *(jnp.where(take_new, *pair) for take_new, *pair in zip([better] * 3 + [higher] * 4, new, best))
-        )
+        best = Bounds(*(jnp.where(take_new, *pair) for take_new, *pair in zip([better] * 3 + [higher] * 4, new, best)))
         return best, relaxed.index, relaxed.z, count + 1
 
     def unsettled(state: tuple[Bounds, Array, Array, Array]) -> Array:
@@ -96,9 +85,7 @@ def bound(
 
     zero = jnp.zeros((), x.dtype)
     start = Bounds(index, z, zero, zero - jnp.inf, jnp.zeros(len(slopes), x.dtype), zero, zero)
-    return lax.while_loop(
-        unsettled, improve, (start, hint.index, hint.z, jnp.where(hint.state == UNASKED, 0, -1))
-    )[0]
+    return lax.while_loop(unsettled, improve, (start, hint.index, hint.z, jnp.where(hint.state == UNASKED, 0, -1)))[0]
 
 
 class Question(NamedTuple):
@@ -117,9 +104,7 @@ def direction(model: Model, passes: Array, lane: Question) -> tuple[Bounds, Arra
     jacobian = model.whole().jacobian(x)[1]
     around = model.feasible.around(x)
     feasible = jax.tree.map(lambda near, far: jnp.where(lane.local, near, far), around, model.feasible)
-    return bound(
-        feasible, lane.index, lane.z, jacobian, lane.L, lane.hint, passes, jnp.asarray(1.0)
-    ), jacobian
+    return bound(feasible, lane.index, lane.z, jacobian, lane.L, lane.hint, passes, jnp.asarray(1.0)), jacobian
 
 
 @dataclasses.dataclass
@@ -155,14 +140,8 @@ class Oracle:
                 found, proved = core_direction(self.gurobi, feasible, x, slopes, *dual, seconds, work)
         except TooLargeError as error:
             if self.mode != "auto":
-                cause = (
-                    "subproblem='full' sends the whole model"
-                    if self.mode == "full"
-                    else "Near-ties leave θ_L open"
-                )
-                raise RuntimeError(
-                    f"{cause}. {error} Use subproblem='auto' in moiht, or a full licence."
-                ) from error
+                cause = "subproblem='full' sends the whole model" if self.mode == "full" else "Near-ties leave θ_L open"
+                raise RuntimeError(f"{cause}. {error} Use subproblem='auto' in moiht, or a full licence.") from error
         except LicenceError as error:
             if self.mode != "auto":
                 raise
@@ -177,9 +156,7 @@ class Oracle:
         return Hint(source.index, source.z, PROVED if proved else UNPROVED)
 
 
-def directions(
-    oracle: Oracle, index: np.ndarray, z: np.ndarray, L: float, local: bool
-) -> tuple[Bounds, np.ndarray]:
+def directions(oracle: Oracle, index: np.ndarray, z: np.ndarray, L: float, local: bool) -> tuple[Bounds, np.ndarray]:
     """The best steps at sparse points (k, w), and whether the Jacobian is finite at each."""
     engine = oracle.engine
     lanes = Question(index, z, np.full(len(z), L), np.full(len(z), local), no_hint(index, z))

@@ -52,16 +52,10 @@ class _Flattener:
 
     def walk(self, closed: core.ClosedJaxpr, inputs: Sequence[int]) -> list[int]:
         self.captured += closed.consts
-        slots = dict(
-            zip([*closed.jaxpr.constvars, *closed.jaxpr.invars], [*map(self.hold, closed.consts), *inputs])
-        )
+        slots = dict(zip([*closed.jaxpr.constvars, *closed.jaxpr.invars], [*map(self.hold, closed.consts), *inputs]))
 
         def read(atom: Any) -> int:
-            return (
-                self.hold(np.asarray(atom.val, atom.aval.dtype))
-                if isinstance(atom, core.Literal)
-                else slots[atom]
-            )
+            return self.hold(np.asarray(atom.val, atom.aval.dtype)) if isinstance(atom, core.Literal) else slots[atom]
 
         for eqn in closed.jaxpr.eqns:
             slots.update(zip(eqn.outvars, self._apply(eqn, [read(atom) for atom in eqn.invars])))

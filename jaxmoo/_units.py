@@ -12,7 +12,7 @@ from jax import Array
 
 from . import _newton, _starts
 from ._archive import Cloud, cloud, extent, places
-from ._engine import Engine, rows
+from ._engine import Engine, join, rows
 from ._model import Model
 from ._status import UNBOUNDED
 
@@ -98,9 +98,7 @@ def _lengths(engine: Engine, gradient: np.ndarray, diagonal: np.ndarray, f_scale
     feasible = engine.problem._feasible
     lengths = np.nansum(diagonal / f_scale[:, None], axis=0) ** -0.5
     lengths = np.where(np.isfinite(lengths), lengths, 1 / np.nansum(gradient / f_scale[:, None], axis=0))
-    lengths = np.minimum(
-        lengths, np.where(feasible.high > feasible.low, feasible.high - feasible.low, np.inf)
-    )
+    lengths = np.minimum(lengths, np.where(feasible.high > feasible.low, feasible.high - feasible.low, np.inf))
     known = np.isfinite(lengths)
     usual = np.median(lengths[known]) if known.any() else 1.0
     if feasible.total is not None:  # variables that are summed share a unit
@@ -108,9 +106,7 @@ def _lengths(engine: Engine, gradient: np.ndarray, diagonal: np.ndarray, f_scale
     return np.maximum(np.where(known, lengths, usual), feasible.least)
 
 
-def guess(
-    engine: Engine, index: np.ndarray, z: np.ndarray, rng: np.random.Generator
-) -> tuple[Units, np.ndarray]:
+def guess(engine: Engine, index: np.ndarray, z: np.ndarray, rng: np.random.Generator) -> tuple[Units, np.ndarray]:
     """Units from the derivatives at one point, and the size (m, n) of the Jacobian there."""
     gradient, diagonal = derivatives(engine, index, z, rng)
     feasible, count = engine.problem._feasible, max(engine.feasible.s, 3)
@@ -142,12 +138,11 @@ def ends(engine: Engine, u: np.ndarray) -> Cloud:
     index, z = (np.tile(part, (m, 1)) for part in _starts.project(engine, u))
     objective = np.repeat(np.arange(m), len(u))
     anchors, weights = _newton.end_anchors(m)[objective], np.eye(m)[objective]
-    check_bounded(
-        _newton.run(engine, _newton.begin(index, z, np.eye(m), anchors, weights), 0, 1e-6), objective
-    )
-    lanes = _newton.run(
-        engine, _newton.begin(index, z, blend(np.ones(m), engine.eps), anchors, weights), 0, engine.eps**0.75
-    )
+    pure = _newton.begin(index, z, np.eye(m), anchors, weights, 1e-6)
+    blended = _newton.begin(index, z, blend(np.ones(m), engine.eps), anchors, weights, engine.eps**0.75)
+    lanes = _newton.run(engine, join(pure, blended))
+    check_bounded(lanes, np.tile(objective, 2))
+    lanes = rows(lanes, slice(len(z), None))
     value = np.where(np.isfinite(lanes.f).all(axis=1), lanes.f[np.arange(len(z)), objective], np.inf)
     return cloud(rows(lanes, places(objective, value) == 0))
 

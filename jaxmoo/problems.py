@@ -33,9 +33,7 @@ def quadratic(Q: ArrayLike, c: ArrayLike, s: int, **options: Any) -> Problem:
     """
     hessians, linear = numbers("Q", Q), numbers("c", c)
     if linear.ndim not in (1, 2) or not linear.size or hessians.shape != linear.shape + linear.shape[-1:]:
-        raise ValueError(
-            f"Q and c must have shapes (m, n, n) and (m, n); got {hessians.shape} and {linear.shape}."
-        )
+        raise ValueError(f"Q and c must have shapes (m, n, n) and (m, n); got {hessians.shape} and {linear.shape}.")
     n = linear.shape[-1]
     return Problem(_quadratic, n, s, args=(hessians.reshape(-1, n, n), linear.reshape(-1, n)), **options)
 
@@ -91,9 +89,7 @@ class LogisticProblem(Problem):
         """
         x = numbers("point", point.x if isinstance(point, Point) else point)
         if x.shape != (self.n,):
-            raise ValueError(
-                f"point must be one Point of this problem, or have shape ({self.n},); got {x.shape}."
-            )
+            raise ValueError(f"point must be one Point of this problem, or have shape ({self.n},); got {x.shape}.")
         count = len(self._scale)
         slopes = x[:count] / self._scale
         named = {self._terms[i]: float(slopes[i]) for i in np.flatnonzero(slopes)}
