@@ -17,9 +17,7 @@ from . import exact
 from .solvers import POPULATION, SOLVERS, SWEEP
 
 Rows = list[dict[str, Any]]
-_STYLES = dict(
-    zip(SOLVERS, (("black", "*"), ("#0072b2", "D"), ("#d55e00", "s"), ("#009e73", "^"), ("#cc79a7", "o")))
-)
+_STYLES = dict(zip(SOLVERS, (("black", "*"), ("#0072b2", "D"), ("#d55e00", "s"), ("#009e73", "^"), ("#cc79a7", "o"))))
 _FLOOR = 1e-5
 
 
@@ -108,7 +106,7 @@ def main() -> int:
         f"{table([{key: value for key, value in row.items() if key != 'trace'} for row in rows])}\n\n"
         "The reference is `exact` from every support, or the `union` of all the fronts. With it scaled to "
         f"[0, 1], hypervolume is a share of its own below a corner at {CORNER}, and epsilon is additive. "
-        f"The peers had {options.seconds:g} s after their imports: sweeps of {SWEEP} weights, and a population "
+        f"The peers had {options.seconds:g} s after their imports: sweeps of {SWEEP} weights, a population "
         f"of {POPULATION}. Gurobi takes only the quadratics. Cold times count the import and compiling.\n"
     )
     write(options.out / "compare.md", text)
