@@ -55,9 +55,7 @@ def test_quick_study_reports_every_finding(finished):
     assert len(report["single_point"]) == 3 * 5
     assert all(row["SFSD hypervolume"] > row["multi-start hypervolume"] for row in report["multistart"])
     assert len(report["metrics"]) == 2 * 4 * (4 + 5)
-    ours = [
-        row for row in report["metrics"] if (row["solver"], row["metric"]) == ("default solve", "hypervolume")
-    ]
+    ours = [row for row in report["metrics"] if (row["solver"], row["metric"]) == ("default solve", "hypervolume")]
     assert [row["median"] > 0.99 for row in ours] == [True, True]
     assert len(list(out.glob("*.png"))) == 6
 
@@ -124,6 +122,7 @@ def test_distance_to_the_front_is_in_its_units():
         TABLE.encode(),
         TABLE.encode("utf-8-sig"),
         TABLE.encode("cp1252"),
+        TABLE.replace("É", "e\u0301", 1).encode(),
         TABLE.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
         ("sep=;\n" + TABLE.replace(",", ";").replace(".", ",")).encode(),
         TABLE.replace(",,", ",?,").replace(",", " , ").replace("\n", ",\n,,,,\n\n").encode(),

@@ -64,18 +64,14 @@ def _plan(options: argparse.Namespace, store: Store) -> tuple[list[tuple[Any, ..
         files += paths
         if not all(path.exists() for path in paths):
             shapes.setdefault(case.shape, []).append(case)
-    tasks: list[tuple[Any, ...]] = [
-        (runs.run_cases, store, own, settings, solvers) for own in shapes.values()
-    ]
+    tasks: list[tuple[Any, ...]] = [(runs.run_cases, store, own, settings, solvers) for own in shapes.values()]
     files.append(store.path(runs.EXAMPLE, "points"))
     if not files[-1].exists():
         tasks.append((runs.run_example, store))
     return tasks, files
 
 
-def _work(
-    store: Store, tasks: list[tuple[Any, ...]], files: list[Path], jobs: int, began: float
-) -> list[Any]:
+def _work(store: Store, tasks: list[tuple[Any, ...]], files: list[Path], jobs: int, began: float) -> list[Any]:
     """Do the tasks, keeping the bar and the wall time up to date. Returns the errors of those that failed."""
     for name in "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS":
         os.environ.setdefault(name, "1")

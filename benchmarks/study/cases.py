@@ -45,9 +45,7 @@ class Case:
     @property
     def digest(self) -> str:
         # Single precision, so that another machine's rounding does not count as other data.
-        return hashlib.sha256(b"".join(np.float32(a.round(6) + 0).tobytes() for a in self.data)).hexdigest()[
-            :16
-        ]
+        return hashlib.sha256(b"".join(np.float32(a.round(6) + 0).tobytes() for a in self.data)).hexdigest()[:16]
 
     @property
     def in_single_point_trial(self) -> bool:
@@ -65,9 +63,7 @@ class Case:
         box, growth, eps = ((-2, 2), 1.5, 1e-2) if self.family == "quadratic" else ((0, 1), 1.3, 1e-5)
         thresholding = {"L": self.L, "tol": 1e-7}
         penalty = {"tau": tau, "tau_growth": growth, "eps": eps, "eps_decay": 0.9, "xy_tol": 1e-3}
-        return {"box": box} | {"moiht": thresholding, "mospd": penalty, "mohyb": thresholding | penalty}[
-            method
-        ]
+        return {"box": box} | {"moiht": thresholding, "mospd": penalty, "mohyb": thresholding | penalty}[method]
 
 
 def quadratics(quick: bool) -> list[Case]:

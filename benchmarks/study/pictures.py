@@ -77,9 +77,7 @@ def single_point(done: list[Outcome], folder: Path) -> None:
                 for run in outcome.of("trial", solver):
                     if run.facts["tau"] in (None, tau):
                         faces = [_COLOURS[solver] if ok else "none" for ok in run.arrays["stationary"]]
-                        ax.scatter(
-                            *run.f.T, size, marker=marker, facecolors=faces, edgecolors=_COLOURS[solver]
-                        )
+                        ax.scatter(*run.f.T, size, marker=marker, facecolors=faces, edgecolors=_COLOURS[solver])
             _title(ax, f"κ = {outcome.kappa}, $τ_0$ = {tau} ({outcome.name})")
     keys = [_key(LABELS[solver], marker, _COLOURS[solver]) for solver, (marker, _) in _MARKERS.items()]
     keys += [_key("not L-stationary", "o", "0.4", filled=False), _key("reference front", ".", "black")]

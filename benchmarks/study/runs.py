@@ -102,9 +102,7 @@ def _pipeline(case: Case, settings: Settings, solver: str, seed: int, problem: j
 
 def _default(case: Case, settings: Settings, problem: jaxmoo.Problem) -> Run:
     front, seconds = _warm(lambda: jaxmoo.solve(problem, time_limit=settings.solve_seconds, progress=False))
-    return Run(
-        _facts(case, "front", DEFAULT, seed=0, phases={"solve": _phase(front, seconds)}), {"f": front.f}
-    )
+    return Run(_facts(case, "front", DEFAULT, seed=0, phases={"solve": _phase(front, seconds)}), {"f": front.f})
 
 
 def _stationary(problem: jaxmoo.Problem, x: np.ndarray, L: float) -> np.ndarray:

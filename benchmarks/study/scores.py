@@ -116,8 +116,6 @@ def contests(done: list[Outcome]) -> list[Contest]:
             tables = []
             for place in 0, -1:
                 rows = [measure([o.ranked[solver][place] for solver in solvers], family) for o in problems]
-                tables.append(
-                    {metric: np.array([row[metric] for row in rows]) for metric in HIGHER_IS_BETTER}
-                )
+                tables.append({metric: np.array([row[metric] for row in rows]) for metric in HIGHER_IS_BETTER})
             found.append(Contest(family, solvers, problems, *tables))
     return found

@@ -5,6 +5,7 @@ import collections
 import csv
 import io
 import re
+import unicodedata
 from pathlib import Path
 
 import numpy as np
@@ -90,7 +91,8 @@ def _column(name: str, cells: list[tuple[int, str]]) -> np.ndarray:
             f"line {line} has {cell!r} in the numeric column {name!r}. "
             "Write plain numbers, such as -1234.5, and leave a missing one empty."
         )
-    return np.array([None if cell.lower() in _GAPS else cell.casefold() for _, cell in cells], object)
+    levels = [unicodedata.normalize("NFKC", cell).casefold() for _, cell in cells]
+    return np.array([None if level in _GAPS else level for level in levels], object)
 
 
 def read(path: Path) -> pd.DataFrame:
