@@ -73,6 +73,4 @@ def logistic(rows: int, n: int, s: int) -> Task:
 def regression(rows: int, n: int, s: int) -> Task:
     random = np.random.default_rng([rows, n, s])
     features, signal = _samples(rows, n, s, random)
-    return Task(
-        f"regression-n{n}-s{s}", _regression, (features, signal + random.standard_normal(rows)), s, 2.0
-    )
+    return Task(f"regression-n{n}-s{s}", _regression, (features, signal + random.standard_normal(rows)), s, 2.0)
