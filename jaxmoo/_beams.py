@@ -32,6 +32,7 @@ class State(NamedTuple):
 
     level: int
     turn: int
+    trapped: bool  # whether a shake has ever beaten what swaps alone found
     ideal: np.ndarray  # (m,)
     span: np.ndarray  # (m,)
     anchors: np.ndarray  # (rays, m)

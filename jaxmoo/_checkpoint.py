@@ -34,6 +34,7 @@ class State(NamedTuple):
     unbounded: np.ndarray  # (m,)
     units: Units
     found: Cloud  # the front so far
+    corners: Cloud  # a good point for each objective alone
     reached: Cloud  # phase one's results
     search: _beams.State | None
 

@@ -1,5 +1,6 @@
 """How much each stage of `solve` does. It follows from shapes alone, never a clock, so a seed fixes the result."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -44,14 +45,14 @@ def phase_one(engine: Engine, explore: bool) -> PhaseOne:
     if explore:
         starts = _within(2e7, step, 2, 8)
         steps = _within(2e9, step * starts, 6, 60)
-        schedule = Schedule(0.1, 2.0 if steps > 30 else 8.0, max_iter=steps, alternations=2, descents=3, **tolerances)
+        schedule = Schedule(0.3, 2.0 if steps > 30 else 8.0, max_iter=steps, alternations=2, descents=3, **tolerances)
         return PhaseOne(starts, schedule, 3, max(3, steps // 4), 2)
     starts = _within(1e8, step, 8, min(max(2 * engine.n, 16), 256))
     steps = _within(3e11, step * starts, 50, 2000)
     alternations = 20 if steps > 1000 else 2
     return PhaseOne(
         starts,
-        Schedule(0.03, max_iter=steps, alternations=alternations, **tolerances),
+        Schedule(max_iter=steps, alternations=alternations, **tolerances),
         min(30, steps // 10),
         steps,
         128,
@@ -59,10 +60,10 @@ def phase_one(engine: Engine, explore: bool) -> PhaseOne:
 
 
 def sfsd(engine: Engine, explore: bool, points: int) -> _sfsd.Budget:
-    step, tol = (engine.m + 6) * engine.local_cost, max(1e-8, 30 * engine.eps)
+    step, tol = (engine.m + 6) * engine.local_cost, max(1e-7, 30 * engine.eps)
     if explore:
         return _sfsd.Budget(16, 1e-5, rounds=3, steps=_within(1e7, step, 2, 10))
-    steps = _within(3e11, step * points, 30, 2000)
+    steps = _within(2e11, step * points, 30, 2000)
     return _sfsd.Budget(min(points, _within(1e10, step, 50, points)), tol, rounds=10 + steps // 20, max_iter=steps)
 
 
@@ -80,20 +81,24 @@ def tabu_steps(engine: Engine) -> int:
 
 def levels(engine: Engine, points: int) -> list[Level]:
     """Ever denser rays, with less search on each; the last level only fills the front."""
-    m, feasible = engine.m, engine.feasible
+    m, feasible, units = engine.m, engine.feasible, len(engine.feasible.members)
     work = propose_work(engine) + 8 * _newton.step_work(engine)
-    beam, tabu, walkers = _within(6e8, work, 2, 3), _within(1.2e9, work, 1, 2), _within(2e9, work, 0, 64)
-    tabu, walkers = (tabu, 8 * (work < 2e7)) if feasible.plain else (0, walkers)
+    supports = math.lgamma(units + 1) - math.lgamma(feasible.s + 1) - math.lgamma(units - feasible.s + 1)
+    vastness = min(int(supports / 18), 3)  # from the logarithm of their number
+    if pool_size(feasible) < engine.n:  # a shortlist's swaps soon undo whatever a fresh start brings in
+        vastness = min(vastness, 1)
+    beam, tabu, shakes = _within(6e8, work, 2, 3), int(feasible.plain), 1 + vastness
+    walkers = _within(3e9, work, 0, 12 + 16 * vastness if tabu else 48)
     if feasible.convex:
-        beam, tabu, walkers = 1, 0, 8 * bool(walkers)
+        beam, tabu, shakes, walkers = 1, 0, 1, min(walkers, 8)
     moves = 0 if feasible.convex else 6
     if m == 1:
-        return [Level(0, 4 * beam, 4 * moves, 8 * tabu, 4 * walkers, 4)]
-    dense = max(points, 128) if m == 2 else int(1.5 * max(points, 200))
+        return [Level(0, 4 * beam, 4 * moves, 4 * tabu, walkers, 2 + shakes)]
+    dense = 1 + max(points - 1, 1) * -(-256 // points) if m == 2 else int(1.5 * max(points, 200))
     counts = (7, 31, 127) if m == 2 else (8 * m, 32 * m, 160 * m)
     return [
-        Level(counts[0], beam, moves, tabu, walkers, 1),
-        Level(counts[1], beam, moves, min(tabu, 1), 0 if tabu else walkers, 1),
-        Level(counts[2], 1, moves * (work < 5e7), 0, 0, 0),
+        Level(counts[0], beam, moves, 2 * tabu, walkers, shakes),
+        Level(counts[1], beam, moves, tabu, walkers * bool(vastness or not tabu), (shakes + 1) // 2),
+        Level(counts[2], beam if work < 2e9 else 1, 2 * moves * (work < 1e8), 0, 0, 0),
         Level(dense - m, 1, 0, 0, 0, 0),
     ]

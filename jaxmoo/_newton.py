@@ -153,7 +153,7 @@ def step_work(engine: Engine) -> float:
 def run(engine: Engine, lanes: Shot, ideal: Any = 0.0) -> Shot:
     """Take the lanes to their ends, in place."""
     work = step_work(engine)
-    size = engine.chunk(32, 8 * work, engine.local_floats(engine.width, 2 * engine.width))
+    size = engine.chunk(int(np.clip(2e7 / work, 4, 32)), 8 * work, engine.local_floats(engine.width, 2 * engine.width))
     ideal = np.broadcast_to(np.asarray(ideal, float), engine.m)
     while engine.advance(newton_round, Settings(ideal, engine.steps(size, work, 5)), lanes, size):
         pass

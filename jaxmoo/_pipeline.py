@@ -61,7 +61,7 @@ class Pipeline:
             )
         units = Units(np.ones(engine.n), np.ones(engine.m), np.zeros((engine.m, 0)))
         return State(
-            Stage.UNITS, 0, 0, 0, True, math.inf, np.zeros(engine.m, bool), units, self.best, empty(engine), None
+            Stage.UNITS, 0, 0, 0, True, math.inf, np.zeros(engine.m, bool), units, self.best, self.best, empty(engine), None
         )
 
     def check_licence(self) -> None:
@@ -159,6 +159,7 @@ class Pipeline:
             return self._fence_in(state._replace(units=units), error.objectives)
         if self.explore:
             self._record(corners)
+        state = state._replace(corners=self._outward(corners) if len(corners.f) else self._outward(known))
         if gradient is not None and len(corners.f):
             units = _units.refine(engine, units, gradient, corners)
         return state._replace(stage=Stage.PHASE_ONE, units=units)
@@ -172,7 +173,7 @@ class Pipeline:
         if isinstance(self.starts, np.ndarray):
             u = self.starts[state.wave : state.wave + wave] / engine.x_scale
         else:
-            u = _starts.draw(engine, wave, rng, (-1, 1)) * 2 / math.sqrt(engine.width)
+            u = _starts.scatter(engine, self._inward(state.corners), wave, rng)
         if self.method in _scalar.SOLVERS and not (self.method == "miqp" and self.licence_failure):
             reached = (
                 self._scalarised(count if isinstance(self.starts, int) else None) if not state.wave else empty(engine)

@@ -20,6 +20,7 @@ Window = tuple[int, int]
 
 _KEEPS_ZERO = {"neg", "abs", "square", "copy", "tanh", "sin", "log1p", "expm1", "sqrt", "sign"}
 _STEEP_AT_ZERO = {"sqrt", "cbrt", "pow"}
+_TRANSCENDENTAL = {"exp", "expm1", "log", "log1p", "logistic", "tanh", "sin", "cos", "pow", "erf"}
 _CONTROL_FLOW = {"scan", "cond", "while", "jit"}
 
 
@@ -211,4 +212,4 @@ def _cost(eqn: core.JaxprEqn) -> tuple[float, float]:
         return size * math.prod(shape[axis] for axis in eqn.params["dimension_numbers"][0][0]), size
     if eqn.primitive.name.startswith("bcoo"):
         return 8.0 * _size(eqn.invars[0]) + size, _size(eqn.invars[0]) + size
-    return 2.0 * max([size, *map(_size, eqn.invars)]), size
+    return (40.0 if eqn.primitive.name in _TRANSCENDENTAL else 2.0) * max([size, *map(_size, eqn.invars)]), size

@@ -56,7 +56,7 @@ def _laid(number: int, known: Cloud, found: Cloud, level: Level, rng: np.random.
     spots = np.vstack([unit[unit.argmin(axis=0)], inner])
     near = _nearest(spots, spots, 3 if m == 2 else min(2 * m, 10) + 1)[1][:, 1:]
     frame = ideal, span, np.vstack([end_anchors(m), inner]), near, np.zeros(len(spots), int)
-    return State(number, 0, *frame, None, None, np.zeros(0, np.uint64)), spots  # type: ignore[arg-type]
+    return State(number, 0, False, *frame, None, None, np.zeros(0, np.uint64)), spots  # type: ignore[arg-type]
 
 
 def _best_found(feasible: Feasible, state: State, found: Cloud, weights: np.ndarray) -> Entries:
@@ -92,7 +92,10 @@ def next_level(feasible: Feasible, old: State, found: Cloud, level: Level, rng: 
     near = best.ray[near]
     near[:m, 0], distance[:m, 0] = np.arange(m), 0
     first, last = (np.searchsorted(main.ray, near, side) for side in ("left", "right"))
-    picks = first[..., None] + np.arange(level.beam)
+    # Where the leader changes between old rays, a third support may win a narrow stretch, so all are tried.
+    changing = np.ptp(main.key[np.minimum(first, len(main.t) - 1)], axis=1) != 0
+    last = np.minimum(last, first + np.where(changing & (m == 2), len(main.t), level.beam)[:, None])
+    picks = first[..., None] + np.arange((last - first).max())
     ray, side, place = np.nonzero(picks < last[..., None])
     queue = rows(main, picks[ray, side, place])
     # Between old rays that hold the same support, the point in between is a start that one step settles.
@@ -103,4 +106,4 @@ def next_level(feasible: Feasible, old: State, found: Cloud, level: Level, rng: 
     z = np.where((main.z[others] == queue.z[:, None]).all(axis=1), queue.z, z).astype(queue.z.dtype)
     queue = sent(queue._replace(z=z, weights=weights), ray)
     extra = _best_found(feasible, state, found, main.weights[np.minimum(first[:, 0], len(main.t) - 1)])
-    return state._replace(beams=rows(main, slice(0)), queue=join(queue, extra))
+    return state._replace(trapped=old.trapped, beams=rows(main, slice(0)), queue=join(queue, extra))

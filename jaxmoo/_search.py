@@ -4,13 +4,15 @@ import dataclasses
 
 import numpy as np
 
-from . import _beams, _effort, _moves, _newton, _rays, _starts, _tabu, _units
+from . import _beams, _effort, _moves, _newton, _rays, _starts, _units
 from ._archive import Cloud, cloud, merge, places, scramble
 from ._beams import Entries, State, bars, beam_of, leaders, sent
 from ._engine import Engine, join, rows
 from ._status import UNBOUNDED
 
 _MAX_TURNS = 400
+_ELITE = 8
+_TRAP = 3e-4
 
 
 @dataclasses.dataclass
@@ -35,6 +37,8 @@ class Search:
     def advance(self, state: State, found: Cloud, rng: np.random.Generator) -> tuple[State, Cloud]:
         """One round, and the points that it solved."""
         level, solved = self.levels[state.level], rows(found, slice(0))
+        if not state.trapped and self.engine.m > 1:  # until a shake has paid, one light shake is enough
+            level = level._replace(shakes=min(level.shakes, 1), walkers=level.walkers // (3 if level.tabu else 1))
         state = self._pruned(state, level)
         if state.turn < _MAX_TURNS and not len(state.queue.t) and (level.tabu or level.walkers):
             state = self._pruned(self._shake(state, level, rng), level)
@@ -83,7 +87,9 @@ class Search:
     def _admit(self, state: State, new: Entries, level: _effort.Level) -> State:
         """Put solved entries in their beams, and offer the good ones to neighbouring rays."""
         old, calm = state.beams, state.calm.copy()
-        calm[new.ray[new.t < bars(old, new.ray, 1) - self.margin]] = 0
+        gain = bars(old, new.ray, 1) - new.t
+        trapped = state.trapped or bool(((gain > _TRAP) & (calm[new.ray] > 0)).any())
+        calm[new.ray[gain > (self.margin if self.engine.m == 1 else _TRAP / 10)]] = 0
         walked = rows(new, (new.tribe != 0) & (new.t < bars(old, beam_of(new), 1) - self.margin))
         beams = join(new._replace(tribe=0 * new.tribe, expanded=new.tribe != 0), old, walked)
         # A newcomer must win by more than rounding, or equal supports would displace each other for ever.
@@ -97,17 +103,16 @@ class Search:
         hopeful = (near >= self.engine.m) & (tangents < bars(beams, near, 1) - self.margin) & (level.beam > 1)
         source, side = np.nonzero(leads[:, None] | (hopeful & (new.tribe == 0)[:, None]))
         offers = sent(rows(new, source), near[source, side])
-        return state._replace(beams=beams, calm=calm, queue=join(state.queue, offers))
+        return state._replace(beams=beams, calm=calm, trapped=trapped, queue=join(state.queue, offers))
 
     def _propose(self, state: State, parents: Entries, steps: int, rng: np.random.Generator) -> Entries:
         """The parents' best single moves, or with `steps` the finds of their tabu searches."""
         engine, pool = self.engine, _moves.pool_size(self.engine.feasible)
         floats = engine.local_floats(pool, 2 * pool) + 8 * engine.n + 4 * engine.program.cost()[1]
-        size = engine.chunk(16, 2 * _effort.propose_work(engine), floats)
+        work = _effort.propose_work(engine)
+        size = engine.chunk(int(np.clip(4e7 / work, 4 if pool == engine.n else 8, 16)), 2 * work, floats)
         lanes = self._shots(state, parents), rng.integers(2**31, size=len(parents.t))
         index, z, change = engine.map(_moves.propose, (self.diagonals, steps), lanes, size)
-        if steps:
-            change[:, : -_tabu.LEGS] = np.inf
         source, place = np.nonzero(np.isfinite(change) & np.isfinite(z).all(axis=2))
         index, z, children = index[source, place], z[source, place], rows(parents, source)
         key = _beams.keys(engine.feasible, index, z)
@@ -117,27 +122,37 @@ class Search:
         waiting = ~state.beams.expanded
         if not level.moves or not waiting.any():
             return state
-        queue = join(state.queue, self._propose(state, rows(state.beams, waiting), 0, rng))
+        queue, walking = state.queue, (state.beams.tribe != 0) & bool(level.tabu)
+        for which, steps in ((waiting & ~walking, 0), (waiting & walking, _effort.tabu_steps(self.engine) // 8 + 1)):
+            if which.any():
+                queue = join(queue, self._propose(state, rows(state.beams, which), steps, rng))
         return state._replace(beams=state.beams._replace(expanded=np.ones(len(waiting), bool)), queue=queue)
 
     def _shake(self, state: State, level: _effort.Level, rng: np.random.Generator) -> State:
         """Look for supports that no chain of improving swaps leads to."""
-        engine, best = self.engine, leaders(state.beams)
-        best, queue = rows(best, state.calm[best.ray] < level.shakes), [state.queue]
+        engine, beams, queue = self.engine, state.beams, [state.queue]
+        best = leaders(beams)
+        # A ray's elite are its leader and the best places where earlier walkers ended.
+        elite = join(best, rows(beams, beams.tribe != 0))
+        elite = rows(elite, places(elite.key + scramble(elite.ray), elite.t) == 0)
+        elite = rows(elite, places(elite.ray, elite.t) < _ELITE)
+        elite = rows(elite, np.argsort(elite.ray, kind="stable"))
+        best = rows(best, state.calm[best.ray] < level.shakes)
         # The ends matter most, since every other ray is laid between them.
         turns = np.repeat(np.arange(len(best.t)), np.where(best.ray < engine.m, 3, 1))
         if level.tabu and len(turns):
-            queue.append(
-                self._propose(state, rows(best, np.repeat(turns, level.tabu)), _effort.tabu_steps(engine), rng)
-            )
+            parents = rows(best, np.repeat(turns, level.tabu))
+            queue.append(self._propose(state, parents, _effort.tabu_steps(engine), rng))
         if level.walkers and len(turns):
-            count = -(-level.walkers * len(best.t) // len(state.anchors))
-            parents = rows(best, np.resize(rng.permutation(turns), count))
-            index, z = _starts.project(engine, _kick(engine, parents, rng))
+            ray = best.ray[np.resize(rng.permutation(turns), -(-level.walkers * len(best.t) // len(state.anchors)))]
+            among = np.searchsorted(elite.ray, ray), np.searchsorted(elite.ray, ray, "right")
+            parents, mates = rows(elite, rng.integers(*among)), rows(elite, rng.integers(*among))
+            index, z = _starts.project(engine, _offspring(engine, parents, mates, rng))
             # Fresh starts on one support may reach different minima, so no walker's first solve counts as seen.
-            tribe = 1 + np.arange(count) + 4096 * state.turn
-            queue.append(sent(parents, parents.ray)._replace(index=index, z=z, key=scramble(-tribe), tribe=tribe))
-        return state._replace(beams=rows(state.beams, state.beams.tribe == 0), queue=join(*queue), calm=state.calm + 1)
+            tribe = 1 + np.arange(len(ray)) + 4096 * state.turn
+            queue.append(sent(parents, ray)._replace(index=index, z=z, key=scramble(-tribe), tribe=tribe))
+        beams = join(rows(beams, beams.tribe == 0), rows(elite, elite.tribe != 0))
+        return state._replace(beams=beams, queue=join(*queue), calm=state.calm + 1)
 
     def result(self, state: State) -> Cloud:
         """The front. Its ends lose their trace of the other objectives, which may hide that one is unbounded."""
@@ -150,12 +165,14 @@ class Search:
         return merge(cloud(rows(shots, near)), rows(best, ~np.isin(best.ray, ends.ray[near])))
 
 
-def _kick(engine: Engine, parents: Entries, rng: np.random.Generator) -> np.ndarray:
-    """Dense starts (k, n) that trade a random share of each parent's support, up to all, for random variables."""
+def _offspring(engine: Engine, parents: Entries, mates: Entries, rng: np.random.Generator) -> np.ndarray:
+    """Dense starts (k, n) that trade part of each parent's support for its mate's, or else for random variables."""
     (k, width), feasible = parents.z.shape, engine.feasible
-    size = np.maximum(np.abs(parents.z).max(axis=1, keepdims=True), 0.1)
-    share = np.minimum(rng.uniform(0.2, 1.4, (k, 1)), 1)
-    kept = engine.dense(parents.index, np.where(rng.random((k, width)) < share, 0, parents.z))
-    chosen = rng.random(kept.shape) < 1.5 * share * width / engine.n
+    crossed = (parents.key != mates.key)[:, None] & (rng.random((k, 1)) < 0.5)
+    share = np.where(crossed, 0.5, np.minimum(rng.uniform(0.2, 1.4, (k, 1)), 1))
+    own, other = engine.dense(parents.index, parents.z), engine.dense(mates.index, mates.z)
+    kept = np.where(rng.random(own.shape) < share, other * crossed, own)
+    chosen = rng.random(kept.shape) < np.where(crossed, 0.05, 1.5 * share) * width / engine.n
+    size = np.maximum(np.maximum(np.abs(parents.z).max(axis=1, keepdims=True), 0.1), 2 * feasible.least)
     signs = np.where(feasible.low >= 0, 1, np.where(feasible.high <= 0, -1, rng.choice([-1, 1], kept.shape)))
-    return kept + np.maximum(size, 2 * feasible.least) * signs * rng.random(kept.shape) * np.where(chosen, 1, 1e-3)
+    return kept + 1e-2 * (own + other) * crossed + size * signs * rng.random(kept.shape) * np.where(chosen, 1, 1e-4)

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from . import _checks
+from ._archive import Cloud
 from ._engine import Engine
 from ._front import Front
 from ._model import Model
@@ -59,3 +60,14 @@ def box_limits(box: Any) -> tuple[float, float]:
 def draw(engine: Engine, count: int, rng: np.random.Generator, box: tuple[float, float]) -> np.ndarray:
     """Dense points (count, n), uniform in the box."""
     return rng.uniform(*box, (count, engine.n)).astype(engine.dtype)
+
+
+def scatter(engine: Engine, corners: Cloud, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Dense points (count, n) in boxes of many sizes, along and beyond the span of the front's corners.
+
+    Descent only reaches points that dominate its start, so starts in one box all end in the middle of the front.
+    """
+    k = len(corners.f)
+    shares = (1 + 0.2 * k) * rng.dirichlet(np.full(k, 0.5), count) - 0.2
+    sizes = np.exp(rng.uniform(np.log(0.3), np.log(3), (count, 1))) / np.sqrt(engine.width)
+    return shares @ engine.dense(corners.index, corners.z) + sizes * draw(engine, count, rng, (-1, 1))

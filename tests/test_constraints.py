@@ -1,0 +1,97 @@
+import jax.numpy as jnp
+import numpy as np
+import oracles
+import pytest
+from oracles import quadratics
+
+import jaxmoo
+from jaxmoo import _starts
+from jaxmoo._engine import Engine
+
+
+def possible(kind, count, n=6, s=2):
+    """Seeded random constraints that have a feasible point."""
+    rngs = (np.random.default_rng(seed) for seed in range(100))
+    drawn = ((rng, oracles.random_constraints(kind, rng)) for rng in rngs)
+    return [pair for pair in drawn if list(oracles.pieces(n, s, **pair[1]))][:count]
+
+
+def projected(u, s, **constraints):
+    engine = Engine(jaxmoo.Problem(jnp.sum, u.shape[1], s, **constraints))
+    return engine.dense(*_starts.project(engine, u))
+
+
+@pytest.mark.parametrize("kind", oracles.KINDS)
+def test_projection_matches_enumeration(kind):
+    for rng, constraints in possible(kind, 5):
+        u = np.vstack([rng.normal(size=(3, 6)), oracles.random_point(rng, 6, 2, **constraints)])
+        x = projected(u, 2, **constraints)
+        oracles.assert_feasible(x, 2, **constraints)
+        np.testing.assert_allclose(x[-1], u[-1], atol=1e-12)
+        for point, target in zip(x, u):
+            least = oracles.theta(target, np.zeros((1, 6)), 2, 2, **constraints)
+            assert ((point - target) ** 2).sum() == pytest.approx(least, abs=1e-7)
+
+
+@pytest.mark.parametrize("kind", oracles.KINDS)
+def test_front_matches_enumeration(kind):
+    for seed, (_, constraints) in enumerate(possible(kind, 3)):
+        args = oracles.random_data(6, 2, seed)
+        problem = jaxmoo.Problem(quadratics, 6, 2, args=args, **constraints)
+        front = jaxmoo.solve(problem, points=800)
+        oracles.assert_valid(problem, front, **constraints)
+        low, span = front.f.min(axis=0), np.maximum(np.ptp(front.f, axis=0), 1e-2)
+        for offset in ([0, 30], [0.2, 0.8], [0.4, 0.6], [0.5, 0.5], [0.7, 0.3], [30, 0]):
+            anchor = low + span * offset
+            best = oracles.best_on_ray(*args, 2, anchor, span, **constraints)
+            assert ((front.f - anchor) / span).max(axis=1).min() <= best + 0.002
+
+
+def test_a_singular_covariance_with_buy_ins():
+    returns = np.random.default_rng(0).normal(0.001, 0.02, size=(4, 7))
+    mean, covariance = returns.mean(axis=0), np.cov(returns.T)
+    constraints = {"bounds": (0, 0.6), "total": 1, "min_size": 0.1}
+    problem = jaxmoo.problems.portfolio(mean, covariance, 5, **constraints)
+    front = jaxmoo.solve(problem)
+    oracles.assert_valid(problem, front, **constraints)
+    q, c = np.array([2 * covariance, 0 * covariance]), np.array([0 * mean, mean])
+    low, span = front.f.min(axis=0), np.ptp(front.f, axis=0)
+    for offset in ([0, 30], [0.3, 0.7], [30, 0]):
+        anchor = low + span * offset
+        best = oracles.best_on_ray(q, c, 5, anchor, span, **constraints)
+        assert ((front.f - anchor) / span).max(axis=1).min() <= best + 0.001
+
+
+@pytest.mark.parametrize(
+    ("s", "options", "message"),
+    [
+        (4, {"bounds": (0, 0.1), "total": 1}, r"total, bounds and s.*at most 0.4 \(4 × 0.1\)"),
+        (4, {"bounds": (0, 1), "total": -1}, "at least 0"),
+        (2, {"bounds": (0.1, 1)}, "bounds and s.*6 variables"),
+        (4, {"bounds": (1, 0)}, "low is 1 and high is 0"),
+        (4, {"bounds": (0, 0.1), "min_size": 0.2}, "min_size and bounds"),
+        (4, {"bounds": (0, 0.45), "min_size": 0.4, "total": 1}, r"min_size.*1.2 .*\(3 × 0.4\)"),
+        (1, {"bounds": (0, 0.3), "groups": list("aaabbc"), "total": 1}, "1 groups.*0.9"),
+        (2, {"groups": list("aaabbc"), "min_size": 0.1}, "min_size cannot be combined with groups"),
+        (2, {"groups": [0, 1]}, "one label"),
+        (2, {"bounds": (np.zeros(5), 1)}, "shape"),
+        (2, {"bounds": 1}, "pair"),
+        (2, {"total": np.nan}, "finite"),
+        (2, {"min_size": -1}, "magnitude"),
+        (2, {"free": [6]}, "free"),
+        (2, {"free": ["bias"]}, "not in names"),
+    ],
+)
+def test_impossible_problems_are_refused(s, options, message):
+    with pytest.raises(ValueError, match=message):
+        jaxmoo.Problem(jnp.sum, 6, s, **options)
+
+
+def test_problems_that_are_only_just_possible():
+    u = np.random.default_rng(0).normal(size=(4, 12))
+    for s, constraints in [
+        (10, {"bounds": (0, 0.1), "total": 1}),
+        (12, {"bounds": (0, 0.2), "total": 1, "min_size": 0.2}),
+        (2, {"bounds": (-1, 1), "total": 0.1, "min_size": 0.5}),
+    ]:
+        oracles.assert_feasible(projected(u, s, **constraints), s, **constraints)
