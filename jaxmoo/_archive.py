@@ -11,7 +11,7 @@ from ._engine import Engine, join, rows
 class Cloud(NamedTuple):
     """Sparse points and their values."""
 
-    index: np.ndarray  # (k, w)
+    index: Any  # (k, w)
     z: np.ndarray  # (k, w)
     f: np.ndarray  # (k, m)
 
@@ -95,7 +95,7 @@ def thin(f: np.ndarray, count: int, keep: np.ndarray | None = None) -> np.ndarra
         ]
     columns, distance = np.ascontiguousarray(unit.T), np.full(len(f), np.inf)
     wanted = list(dict.fromkeys([*unit.argmin(axis=0), *([] if keep is None else keep)]))
-    chosen: list[int] = []
+    chosen: list[Any] = []
     for turn in range(count):
         row = wanted[turn] if turn < len(wanted) else distance.argmax()
         if distance[row] > apart**2:

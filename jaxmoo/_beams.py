@@ -3,7 +3,7 @@
 It is all arrays, so that a run can be saved after any round and resumed exactly.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from ._feasible import Feasible
 class Entries(NamedTuple):
     """Supports on rays. For one that is not solved yet, `t` is a prediction, and −∞ means that it must be tried."""
 
-    index: np.ndarray
+    index: Any
     z: np.ndarray
     f: np.ndarray
     weights: np.ndarray
@@ -24,6 +24,7 @@ class Entries(NamedTuple):
     ray: np.ndarray
     tribe: np.ndarray  # 0 is the ray's beam; any other is one walker, which competes only with itself
     t: np.ndarray
+    converged: np.ndarray
     expanded: np.ndarray
 
 
@@ -54,7 +55,9 @@ def keys(feasible: Feasible, index: np.ndarray, z: np.ndarray) -> np.ndarray:
 def candidates(feasible: Feasible, points: Cloud, ray: np.ndarray, weights: np.ndarray) -> Entries:
     """Entries that must be tried."""
     k, key = len(ray), keys(feasible, points.index, points.z)
-    return Entries(*points, weights, np.zeros(k), key, ray, np.zeros(k, int), np.full(k, -np.inf), np.zeros(k, bool))
+    return Entries(
+        *points, weights, np.zeros(k), key, ray, np.zeros(k, int), np.full(k, -np.inf), *np.zeros((2, k), bool)
+    )
 
 
 def sent(entries: Entries, ray: np.ndarray) -> Entries:

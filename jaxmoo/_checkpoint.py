@@ -91,7 +91,7 @@ class Checkpoint:
                 f"The checkpoint {str(self.path)!r} is damaged. Delete it, or choose another path."
             ) from error
         different = [key for key, value in self.identity.items() if identity.get(key) != value]
-        if not different and not np.allclose(probes, self.probes, rtol=4096 * self.engine.eps, atol=0, equal_nan=True):
+        if not different and not np.allclose(probes, self.probes, rtol=self.engine.eps**0.6, atol=0, equal_nan=True):
             different = ["objectives"]
         if different:
             raise ValueError(

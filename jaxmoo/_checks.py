@@ -3,6 +3,8 @@
 import numbers
 from typing import Any
 
+import numpy as np
+
 MAX_N = 10_000_000
 MAX_M = 32
 MAX_WIDTH = 4_000
@@ -23,7 +25,7 @@ def whole(value: Any, name: str, least: int, most: float = float("inf")) -> int:
 
 def positive(value: Any, name: str, above: float = 0.0) -> float:
     """A finite number above a limit."""
-    if isinstance(value, bool | str) or getattr(value, "ndim", 0) or not hasattr(value, "__float__"):
+    if isinstance(value, bool | str) or np.ndim(value) or not hasattr(value, "__float__"):
         raise TypeError(f"{name} must be one number; got {value!r}.")
     if not above < float(value) < float("inf"):
         raise ValueError(f"{name} must be finite and above {above:g}; got {value!r}.")

@@ -93,10 +93,7 @@ def _run(options: argparse.Namespace) -> int:
     source = None if options.file is None else Path(options.file).expanduser()
     outputs = _outputs(options, source)
     given = problems.random_quadratic(25, 10, 5, seed=0) if source is None else _read(source)
-    if isinstance(given, Front):
-        front = given
-    else:
-        front = solve(given, seed=options.seed, time_limit=options.time_limit)
+    front = given if isinstance(given, Front) else solve(given, seed=options.seed, time_limit=options.time_limit)
     # The files come before the account, which a closed pipe may cut short.
     written = {option: path for option, path in outputs.items() if _write(front, option, path)}
     failed = len(written) < len(outputs)

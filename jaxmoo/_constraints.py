@@ -96,7 +96,7 @@ def build(
 ) -> Feasible:
     """The feasible set, or a ValueError that names the arguments in conflict."""
 
-    def label(i: int) -> str:
+    def label(i: Any) -> str:
         return f"variable {i}" if names is None else repr(names[i])
 
     low, high, least = _intervals(bounds, min_size, n, label)

@@ -120,7 +120,7 @@ class _Subproblem:
         constant += rates @ (dual.entry * on[self.switch])
         # Fixed variables that are far from their bounds matter only through their Gram matrix.
         shrunk = on[self.switch] & (low == -1) & (high == 1)
-        factor = np.linalg.qr(rates[:, shrunk].T, mode="r").T
+        factor = np.transpose(np.linalg.qr(rates[:, shrunk].T, mode="r"))
         options, switches = (np.flatnonzero((on | open_)[self.switch] & ~shrunk & (low < high)), np.flatnonzero(open_))
         link = self.switch[:, None] == switches
         linked = link[options].any(axis=1)

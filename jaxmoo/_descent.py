@@ -53,7 +53,7 @@ def descent_round(model: Model, settings: tuple[Array, Array], lane: Walk) -> Wa
     objectives, piece = model.on(lane.index), model.feasible.piece(lane.index, lane.z)
     limit = FAR * (1 + jnp.abs(lane.z).max())
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: Any) -> Any:
         z, _, iterations, _, count = state
         leaping = lane.leap.any() & (count == 0)
         aim = jnp.where(leaping, lane.leap, lane.aim)

@@ -10,7 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 _ALL, _LANES = PartitionSpec(), PartitionSpec("lanes")
 # These cut compile time by about 40%, and leave the kernels as fast.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 
 @functools.cache
@@ -81,12 +81,9 @@ class Placement:
         """Whether each flag is set in any process. All must branch alike, or the next call would hang."""
         if not self.shared:
             return list(flags)
-        return list(np.asarray(self._gather(self._put(np.tile(flags, (self.count, 1)), _LANES))).any(axis=0))
-
-    @property
-    def _gather(self) -> Callable[[Any], Any]:
         assert self._mesh is not None
-        return jax.jit(_identity, out_shardings=NamedSharding(self._mesh, _ALL))
+        gather = jax.jit(_identity, out_shardings=NamedSharding(self._mesh, _ALL))
+        return [bool(flag.any()) for flag in np.asarray(gather(self._put(np.tile(flags, (self.count, 1)), _LANES))).T]
 
 
 def _identity(array: Any) -> Any:

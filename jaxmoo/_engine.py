@@ -46,7 +46,7 @@ def rows(lanes: Lanes, which: Any) -> Lanes:
     if isinstance(which, np.ndarray) and which.dtype == bool:
         which = np.flatnonzero(which)
     leaves, tree = jax.tree.flatten(lanes)
-    return tree.unflatten([leaf[which] for leaf in leaves])
+    return jax.tree.unflatten(tree, [leaf[which] for leaf in leaves])
 
 
 def join(*parts: Lanes) -> Lanes:
@@ -135,9 +135,7 @@ class Engine:
         """Iterations in one call of `size` lanes."""
         return np.asarray(np.clip(ROUND_WORK * self.placement.gain / (size * work), 1, most), np.int32)
 
-    def _compiled(
-        self, kernel: Kernel, layouts: tuple[Layout, Layout], settings: Any, lanes: Any
-    ) -> tuple[Any, Layout]:
+    def _compiled(self, kernel: Kernel, layouts: tuple[Any, ...], settings: Any, lanes: Any) -> tuple[Any, Layout]:
         """The kernel as a compiled function of packed settings and a packed chunk, and its result's layout."""
         key = (kernel, layouts, len(lanes[0]), self._layout, self.placement.devices)
         kernels, program, dtype = self.program.kernels, self.program, self.dtype

@@ -31,10 +31,15 @@ def largest(keys: Array, count: int) -> Array:
     return lax.top_k(jnp.clip(keys, -1e37, 1e37).astype(jnp.float32), count)[1]
 
 
+def either(choices: list[Array], new: Any, old: Any) -> Any:
+    """A named tuple with each field from `new` where its choice holds, and from `old` elsewhere."""
+    return type(new)(*map(jnp.where, choices, new, old))
+
+
 class Relaxed(NamedTuple):
     """The nearest point with the total priced in, not enforced."""
 
-    index: Array  # (w,)
+    index: Any  # (w,)
     z: Array  # (w,)
     shift: Array  # the price
     bound: Array  # no feasible y has ½‖y − u‖² − ½‖origin − u‖² below this
@@ -152,15 +157,13 @@ class Feasible:
             trial = priced(shift)
             piece, excess = self.piece(trial.index, trial.z), trial.z.sum() - self.total
             below, above = jnp.where(excess > 0, shift, below), jnp.where(excess < 0, shift, above)
-            moving = ((piece.low < trial.z) & (trial.z < piece.high)).sum()
+            moving = piece.loose(trial.z).sum()
             stride = jnp.where(jnp.isfinite(above - below) | (count < 2), 1, 4.0 ** (count - 1)).astype(u.dtype)
             newton = shift + stride * excess / jnp.maximum(moving, 1)
             shift = jnp.where((below < newton) & (newton < above), newton, (below + above) / 2)
             # The bound is the highest met; the support is the closest that can make the total.
             closer, higher = piece.reachable() & (jnp.abs(excess) <= miss), trial.bound > best.bound
-            best = Relaxed(
-                *(jnp.where(better, *pair) for better, *pair in zip([closer] * 2 + [higher] * 2, trial, best))
-            )
+            best = either([closer] * 2 + [higher] * 2, trial, best)
             met = jnp.abs(excess) <= 64 * jnp.finfo(u.dtype).eps * (jnp.abs(trial.z).sum() + jnp.abs(trial.shift))
             return (
                 best,
@@ -172,7 +175,14 @@ class Feasible:
             )
 
         infinity = jnp.array(jnp.inf, u.dtype)
-        start = (Relaxed(*self.witness, shift, -infinity), infinity, shift, -infinity, infinity, jnp.array(0))
+        start = (
+            Relaxed(self.witness[0], self.witness[1], shift, -infinity),
+            infinity,
+            shift,
+            -infinity,
+            infinity,
+            jnp.array(0),
+        )
         return lax.while_loop(lambda state: state[-1] < _SHIFT_TRIALS, search, start)[0]
 
     def project(self, u: Array) -> tuple[Array, Array]:

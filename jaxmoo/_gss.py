@@ -4,6 +4,8 @@ A move zeroes one nonzero, or none if there is room, and then minimises exactly 
 stay on the support converge slowly one at a time, so Newton's method takes them all together between swaps.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -45,7 +47,7 @@ def line_minimum(model: Model, _: tuple[()], lane: tuple[Array, Array, Array, Ar
         jax.nn.one_hot(slot, len(z), dtype=z.dtype),
     )
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: Any) -> Any:
         z, f, count = state
         slope, curvature = (objectives.gradient(z, weights)[slot], objectives.curvature(z, weights)(along)[slot])
         move = jnp.nan_to_num(-slope / jnp.maximum(jnp.abs(curvature), 1e-6 * jnp.abs(slope) / (1 + jnp.abs(z).max())))
@@ -64,7 +66,7 @@ def line_minimum(model: Model, _: tuple[()], lane: tuple[Array, Array, Array, Ar
             jnp.where(found.accepted, count + 1, _LINE_STEPS),
         )
 
-    z, f, _ = lax.while_loop(lambda state: state[2] < _LINE_STEPS, step, (z, objectives.values(z), jnp.array(0)))
+    z, f, _count = lax.while_loop(lambda state: state[2] < _LINE_STEPS, step, (z, objectives.values(z), jnp.array(0)))
     return z, weights @ f
 
 

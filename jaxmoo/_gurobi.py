@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-# Zero gaps make an optimal answer exact; one thread makes it the same on every machine.
+# Zero gaps make an optimal answer exact; one thread and a work limit make it repeatable.
 _PARAMETERS = {
     "OutputFlag": 0,
     "Threads": 1,
@@ -99,7 +99,7 @@ class Gurobi:
                     raise KeyboardInterrupt
                 if not model.SolCount:
                     return Answer(None, np.inf, False)
-                return Answer(v.X, model.ObjVal, model.Status == GRB.OPTIMAL)
+                return Answer(np.asarray(v.X), model.ObjVal, model.Status == GRB.OPTIMAL)
         except gurobipy.GurobiError as error:
             if error.errno == GRB.Error.SIZE_LIMIT_EXCEEDED:
                 raise TooLargeError(

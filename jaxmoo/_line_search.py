@@ -1,12 +1,13 @@
 """Backtracking, and the tests that end a lane."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ._qp import Piece
+from ._status import RUNNING
 
 ARMIJO = 1e-4
 FAR = 1e10
@@ -54,6 +55,15 @@ def segment(piece: Piece, z: Array, target: Array) -> Callable[[Array], Array]:
 def rounding(f: Array) -> Array:
     """How much two evaluations of equal values may differ."""
     return 4 * jnp.finfo(f.dtype).eps * jnp.abs(f)
+
+
+def repeat(step: Callable[[Any], Any], lane: Any, most: Array) -> Any:
+    """Step a lane while its status is `RUNNING`, at most `most` times."""
+
+    def going(state: Any) -> Array:
+        return (state[0].status == RUNNING) & (state[1] < most)
+
+    return lax.while_loop(going, lambda state: (step(state[0]), state[1] + 1), (lane, 0))[0]
 
 
 def first(*cases: tuple[Array, int], otherwise: int) -> Array:

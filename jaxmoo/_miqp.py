@@ -1,6 +1,6 @@
 """The whole feasible set as a mixed-integer model, as in the paper's Remark 4.2."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +12,7 @@ from ._gurobi import Gurobi, Miqp
 class Choice(NamedTuple):
     """A support from Gurobi, with rough values (w,) that give each variable's sign, and if it is proved best."""
 
-    index: np.ndarray
+    index: Any
     z: np.ndarray
     proved: bool
 

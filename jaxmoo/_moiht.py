@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from ._engine import assign, rows
-from ._line_search import FAR, first, rounding
+from ._line_search import FAR, first, repeat, rounding
 from ._model import Model
 from ._status import CONVERGED, MAX_ITER, NON_FINITE, RUNNING, UNBOUNDED, WAITING
 from ._theta import PASSES, PROVED, UNASKED, Bounds, Hint, Oracle, bound, no_hint
@@ -78,11 +77,7 @@ def _step(model: Model, settings: Settings, lane: Iterate) -> Iterate:
 
 def moiht_round(model: Model, settings: Settings, lane: Iterate) -> Iterate:
     """Kernel: step until the lane ends, needs Gurobi, or has used up the round."""
-
-    def going(state: tuple[Iterate, Array]) -> Array:
-        return (state[0].status == RUNNING) & (state[1] < settings.steps)
-
-    return lax.while_loop(going, lambda state: (_step(model, settings, state[0]), state[1] + 1), (lane, 0))[0]
+    return repeat(lambda lane: _step(model, settings, lane), lane, settings.steps)
 
 
 def begin(index: np.ndarray, z: np.ndarray, m: int, n: int, L: float) -> Iterate:

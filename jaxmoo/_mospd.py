@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from ._engine import Engine
-from ._line_search import ARMIJO, FAR, backtrack, first
+from ._line_search import ARMIJO, FAR, backtrack, first, repeat
 from ._model import Model
 from ._qp import Piece, minimax
 from ._status import CONVERGED, MAX_ITER, NON_FINITE, RUNNING, UNBOUNDED
@@ -47,7 +47,7 @@ def _alternate(model: Model, schedule: Schedule, lane: Pair) -> Pair:
     def penalty(x: Array) -> Array:
         return lane.tau / 2 * ((x - y) ** 2).sum()
 
-    def descend(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def descend(state: Any) -> Any:
         x, alpha, count, _, _ = state
         f, jacobian = objectives.jacobian(x)
         q, slopes = f + penalty(x), jacobian + lane.tau * (x - y)
@@ -87,11 +87,7 @@ def _alternate(model: Model, schedule: Schedule, lane: Pair) -> Pair:
 def mospd_round(model: Model, settings: tuple[Schedule, Array], lane: Pair) -> Pair:
     """Kernel: a bounded number of alternations."""
     schedule, most = settings
-
-    def going(state: tuple[Pair, Array]) -> Array:
-        return (state[0].status == RUNNING) & (state[1] < most)
-
-    return lax.while_loop(going, lambda state: (_alternate(model, schedule, state[0]), state[1] + 1), (lane, 0))[0]
+    return repeat(lambda lane: _alternate(model, schedule, lane), lane, most)
 
 
 def begin(engine: Engine, index: np.ndarray, z: np.ndarray, schedule: Schedule) -> Pair:

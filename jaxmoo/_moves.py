@@ -42,7 +42,7 @@ def _pool(model: Model, lane: Shot, diagonals: Array) -> tuple[Array, Array, Obj
     weights, piece = mix(lane.weights, lane.blend), feasible.piece(lane.index, lane.z)
     gradient = model.whole().gradient(feasible.spread(lane.index, lane.z), weights)
     if feasible.total is not None:
-        gradient -= _level(take(gradient, lane.index), (piece.low < lane.z) & (lane.z < piece.high), lane.z)
+        gradient -= _level(take(gradient, lane.index), piece.loose(lane.z), lane.z)
     curvature = mix(weights, diagonals) + jnp.finfo(gradient.dtype).eps ** 0.5 * jnp.abs(gradient).max()
     u = -gradient / jnp.where(curvature > 0, curvature, 1)
     entry = jnp.clip(u, jnp.minimum(feasible.low, 0), jnp.maximum(feasible.high, 0))
@@ -70,7 +70,7 @@ def propose(model: Model, settings: tuple[Array, Array], lane: tuple[Shot, Array
     hessian = objectives.hessian(x, mix(shot.weights, shot.blend))
     hessian = stiffened(jnp.where(jnp.isfinite(hessian), hessian, 0), slopes, shot.weights, shot.stiffness)
     gradient, floor = mix(shot.weights, slopes), pivot_floor(jnp.diagonal(hessian), slopes, shot.weights, z)
-    loose = shot.index < feasible.n if piece.low is None else (piece.low < z) & (z < piece.high)
+    loose = (shot.index < feasible.n) & piece.loose(z)
     if feasible.total is not None:  # a stiff penalty stands in for the equation, even if no variable is loose
         hessian += eps**-0.25 * (jnp.abs(hessian).max() + jnp.abs(gradient).max() / (1 + jnp.abs(z).max()))
         gradient -= _level(take(gradient, place), loose, z)

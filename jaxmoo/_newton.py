@@ -56,7 +56,7 @@ def newton_round(model: Model, settings: Settings, lane: Shot) -> Shot:
     def excess(f: Array) -> Array:
         return (lane.blend * (f - settings.ideal)).sum(axis=1) - lane.anchor
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: Any) -> Any:
         z, _, weights, stiffness, iterations, _ = state
         f, jacobian = objectives.jacobian(z)
         t, slopes = excess(f).max(), (lane.blend[:, :, None] * jacobian).sum(axis=1)
@@ -118,7 +118,7 @@ def begin(
     z: np.ndarray,
     blend: np.ndarray,
     anchor: np.ndarray,
-    weights: np.ndarray,
+    weights: Any,
     tol: Any,
     stiffness: Any = 0.0,
 ) -> Shot:

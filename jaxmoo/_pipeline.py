@@ -61,7 +61,18 @@ class Pipeline:
             )
         units = Units(np.ones(engine.n), np.ones(engine.m), np.zeros((engine.m, 0)))
         return State(
-            Stage.UNITS, 0, 0, 0, True, math.inf, np.zeros(engine.m, bool), units, self.best, self.best, empty(engine), None
+            Stage.UNITS,
+            0,
+            0,
+            0,
+            True,
+            math.inf,
+            np.zeros(engine.m, bool),
+            units,
+            self.best,
+            self.best,
+            empty(engine),
+            None,
         )
 
     def check_licence(self) -> None:
@@ -252,9 +263,9 @@ class Pipeline:
         self._record(solved)
         if not search.finished(progress):
             return state._replace(search=progress)
-        front = search.result(progress)
+        front, settled = search.result(progress)
         self._conclude(state, front if len(front.f) else found)
-        return state._replace(stage=Stage.DONE, search=None)
+        return state._replace(stage=Stage.DONE, search=None, settled=settled)
 
     def _conclude(self, state: State, front: Cloud) -> None:
         """Make the final front from the last stage's points, and from any earlier ones that they do not beat."""

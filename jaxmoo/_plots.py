@@ -53,10 +53,7 @@ def plot_front(front: Front, ax: Any, label: str | None, color: Any) -> Axes:
     low, span = (earlier[0].low, earlier[0].span) if earlier else (front.f.min(axis=0), np.ptp(front.f, axis=0))
     layer = _Layer(m, by_support, low, span)
     marker = _MARKERS[len(earlier) % len(_MARKERS)]
-    if m > 3:
-        artist = _parallel(front, ax, colours, layer, first=not earlier)
-    else:
-        artist = _scatter(front, ax, colours, marker)
+    artist = _parallel(front, ax, colours, layer, first=not earlier) if m > 3 else _scatter(front, ax, colours, marker)
     vars(artist)["_jaxmoo"] = layer
 
     style = {"linestyle": "-"} if m > 3 else {"linestyle": "none", "marker": marker}

@@ -190,7 +190,9 @@ def _as_vector_function(objectives: Any, args: Any, dtype: np.dtype) -> tuple[Ca
 
     def function(x: jax.Array, *traced: jax.Array) -> jax.Array:
         supply = iter(traced)
-        data = tree.unflatten([leaf if array is None else next(supply) for (_, leaf), array in zip(leaves, arrays)])
+        data = jax.tree.unflatten(
+            tree, [leaf if array is None else next(supply) for (_, leaf), array in zip(leaves, arrays)]
+        )
         results = [_call(each, x) if args is None else _call(each, x, data) for each in functions]
         values = results if several else results[0]
         parts = values if isinstance(values, tuple | list) else [values]

@@ -105,6 +105,10 @@ class Piece(NamedTuple):
     def clip(self, z: Array) -> Array:
         return z if self.low is None else jnp.clip(z, self.low, self.high)
 
+    def loose(self, z: Array) -> Array:
+        """Which entries are off their bounds."""
+        return jnp.ones(len(z), bool) if self.low is None or self.high is None else (self.low < z) & (z < self.high)
+
     def reachable(self) -> Array:
         """Whether the piece has a point at all."""
         if self.total is None or self.low is None or self.high is None:
@@ -193,7 +197,7 @@ def minimax(z: Array, slopes: Array, offsets: Array, metric: Array, piece: Piece
         return step._replace(z=at), (free & ~blocked) | freed, (blocked | freed).any(), count + 1
 
     blank = Step(z, offsets[0], offsets, offsets[0], slopes, jnp.array(False))
-    start = (blank, (low < z) & (z < high), jnp.array(True), jnp.array(0))
+    start = (blank, piece.loose(z), jnp.array(True), jnp.array(0))
     return finish(lax.while_loop(lambda state: state[2] & (state[3] < 4 * len(z) + 8), change_face, start)[0])
 
 

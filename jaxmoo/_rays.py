@@ -36,15 +36,15 @@ def _anchors(front: np.ndarray, count: int, wide: bool, rng: np.random.Generator
     if m == 2:
         share = np.linspace(0, 1, count + 2)[1:-1]
         return np.column_stack([share, 1 - share])
-    known = _flat(front[np.unique(np.round(front, 3), axis=0, return_index=True)[1]])
+    known = _flat(front)[thin(_flat(front), max(count // 10, 2 * m))]
     far = count if len(known) < 2 else wide * count // 3
     outer = _flat(rng.choice([-0.1, 1.1], (8 * far, m)) * rng.uniform(0, 1, (8 * far, m)) ** 0.5)
     if len(known) < 2:
         return outer[thin(outer, far)]
-    near, source = _nearest(known, known, 3 * m)[1], np.resize(rng.permutation(len(known)), 3 * count)
+    near, source = _nearest(known, known, 2 * m + 1)[1], np.resize(np.arange(len(known)), 3 * count)
     spokes = known[near[source[:, None], rng.integers(near.shape[1], size=(len(source), 2))]] - known[source, None]
-    inner = known[source] + (rng.uniform(-0.3, 0.6, (len(source), 2, 1)) * spokes).sum(axis=1)
-    inner += _flat(rng.normal(size=inner.shape)) * np.linalg.norm(spokes, axis=2).mean(axis=1, keepdims=True) / 6
+    inner = known[source] + (rng.uniform(-0.1, 0.5, (len(source), 2, 1)) * spokes).sum(axis=1)
+    inner += _flat(rng.normal(size=inner.shape)) * np.linalg.norm(spokes, axis=2).mean(axis=1, keepdims=True) / 4
     return np.vstack([inner[thin(inner, count - far)], outer[thin(outer, far)]])
 
 

@@ -8,7 +8,7 @@ from . import _beams, _effort, _moves, _newton, _rays, _starts, _units
 from ._archive import Cloud, cloud, merge, places, scramble
 from ._beams import Entries, State, bars, beam_of, leaders, sent
 from ._engine import Engine, join, rows
-from ._status import UNBOUNDED
+from ._status import CONVERGED, UNBOUNDED
 
 _MAX_TURNS = 400
 _ELITE = 8
@@ -80,7 +80,8 @@ class Search:
         key = _beams.keys(self.engine.feasible, shots.index, shots.z)
         seen = np.sort(np.concatenate([state.seen, new.key + scramble(new.ray)]), kind="stable")
         t = (self._scaled(state, shots.f) - shots.anchor).max(axis=1)
-        new = Entries(*shots[:3], shots.weights, shots.stiffness, key, new.ray, new.tribe, t, np.zeros(len(t), bool))
+        flags = shots.status == CONVERGED, np.zeros(len(t), bool)
+        new = Entries(*shots[:3], shots.weights, shots.stiffness, key, new.ray, new.tribe, t, *flags)
         new = rows(new, np.isfinite(shots.f).all(axis=1) & (shots.status != UNBOUNDED))
         return self._admit(state._replace(queue=rows(queue, ~now), seen=seen), new, level), Cloud(*new[:3])
 
@@ -154,15 +155,18 @@ class Search:
         beams = join(rows(beams, beams.tribe == 0), rows(elite, elite.tribe != 0))
         return state._replace(beams=beams, queue=join(*queue), calm=state.calm + 1)
 
-    def result(self, state: State) -> Cloud:
-        """The front. Its ends lose their trace of the other objectives, which may hide that one is unbounded."""
+    def result(self, state: State) -> tuple[Cloud, bool]:
+        """The front, and whether its points are stationary. A few that are not are left out."""
         best = leaders(state.beams)
+        if settled := bool(len(best.t) and best.converged.mean() >= 0.95):
+            best = rows(best, best.converged | (best.ray < self.engine.m))
+        # The ends lose their trace of the other objectives, which may hide that one is unbounded.
         ends = rows(best, best.ray < self.engine.m)
         shots = self._shots(state, ends)
         shots.blend[:] = np.diag(1 / state.span)
         _units.check_bounded(_newton.run(self.engine, shots, state.ideal), ends.ray)
         near = (np.abs(shots.f - ends.f) <= 1e-5 * state.span).all(axis=1)
-        return merge(cloud(rows(shots, near)), rows(best, ~np.isin(best.ray, ends.ray[near])))
+        return merge(cloud(rows(shots, near)), rows(best, ~np.isin(best.ray, ends.ray[near]))), settled
 
 
 def _offspring(engine: Engine, parents: Entries, mates: Entries, rng: np.random.Generator) -> np.ndarray:

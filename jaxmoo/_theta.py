@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from ._core import core_direction
 from ._engine import Engine
-from ._feasible import Feasible, take
+from ._feasible import Feasible, either, take
 from ._gurobi import Gurobi, LicenceError, TooLargeError
 from ._miqp import full_direction
 from ._model import Model
@@ -76,7 +76,7 @@ def bound(
         higher = L * relaxed.bound > best.lower
         noise = 64 * jnp.finfo(x.dtype).eps * L * (size.max(axis=0) * (mix(weights, size) + jnp.abs(x))).sum()
         new = Bounds(trial, step.z, value, L * relaxed.bound, weights, relaxed.shift, noise)
-        best = Bounds(*(jnp.where(take_new, *pair) for take_new, *pair in zip([better] * 3 + [higher] * 4, new, best)))
+        best = either([better] * 3 + [higher] * 4, new, best)
         return best, relaxed.index, relaxed.z, count + 1
 
     def unsettled(state: tuple[Bounds, Array, Array, Array]) -> Array:

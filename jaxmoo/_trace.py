@@ -55,7 +55,8 @@ class _Flattener:
         slots = dict(zip([*closed.jaxpr.constvars, *closed.jaxpr.invars], [*map(self.hold, closed.consts), *inputs]))
 
         def read(atom: Any) -> int:
-            return self.hold(np.asarray(atom.val, atom.aval.dtype)) if isinstance(atom, core.Literal) else slots[atom]
+            dtype = atom.aval.dtype if isinstance(atom, core.Literal) else None  # type: ignore[attr-defined]
+            return slots[atom] if dtype is None else self.hold(np.asarray(atom.val, dtype))
 
         for eqn in closed.jaxpr.eqns:
             slots.update(zip(eqn.outvars, self._apply(eqn, [read(atom) for atom in eqn.invars])))

@@ -24,7 +24,10 @@ def distance(x):
 
 def ridge_front(s=2):
     """Of (distance, ‖x‖²)."""
-    return exact_front(np.array([2 * np.eye(4)] * 2), np.array([2 * CENTRE, 0 * CENTRE]), s, 3000) + [CENTRE @ CENTRE, 0]
+    return exact_front(np.array([2 * np.eye(4)] * 2), np.array([2 * CENTRE, 0 * CENTRE]), s, 3000) + [
+        CENTRE @ CENTRE,
+        0,
+    ]
 
 
 def on_axes(function, n, values):
@@ -49,7 +52,12 @@ def on_the_host(x):
 
 
 def _doubled(x, g):
-    return (g * jax.pure_callback(lambda x: 2 * np.asarray(x), jax.ShapeDtypeStruct(x.shape, x.dtype), x, vmap_method="expand_dims"),)
+    return (
+        g
+        * jax.pure_callback(
+            lambda x: 2 * np.asarray(x), jax.ShapeDtypeStruct(x.shape, x.dtype), x, vmap_method="expand_dims"
+        ),
+    )
 
 
 on_the_host.defvjp(lambda x: (x @ x, x), _doubled)
@@ -117,7 +125,10 @@ def regression(w, args):
 def regression_front(design, target, s):
     """A trace of ridge makes the least-squares end the one of least norm."""
     n = design.shape[1]
-    q, c = np.array([2 * design.T @ design + 1e-9 * np.eye(n), 2 * np.eye(n)]), np.array([2 * target @ design, np.zeros(n)])
+    q, c = (
+        np.array([2 * design.T @ design + 1e-9 * np.eye(n), 2 * np.eye(n)]),
+        np.array([2 * target @ design, np.zeros(n)]),
+    )
     return exact_front(q, c, s, 2000) + [target @ target, 0]
 
 

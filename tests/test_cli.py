@@ -27,9 +27,7 @@ def small_front(status="converged"):
 def solves(monkeypatch):
     """Stands in for the solver, and lists its calls."""
     calls = []
-    monkeypatch.setattr(
-        _cli, "solve", lambda problem, **options: calls.append((problem, options)) or small_front()
-    )
+    monkeypatch.setattr(_cli, "solve", lambda problem, **options: calls.append((problem, options)) or small_front())
     return calls
 
 
@@ -68,9 +66,7 @@ def test_files_from_windows(folder, solves, encoding):
 def test_a_file_may_import_its_neighbours_and_change_folder(folder, solves):
     (folder / "work").mkdir()
     (folder / "work" / "neighbour_of_mine.py").write_text(SOURCE, encoding="utf-8")
-    (folder / "work" / "p.py").write_text(
-        "import os\nfrom neighbour_of_mine import problem\nos.chdir('work')"
-    )
+    (folder / "work" / "p.py").write_text("import os\nfrom neighbour_of_mine import problem\nos.chdir('work')")
     assert _cli.main(["work/p.py", "--save", "f.npz"]) == 0
     assert len(jaxmoo.load(folder / "f.npz")) == 2
 

@@ -39,11 +39,22 @@ def test_constrained_directions_match_enumeration(kind):
             with pytest.raises(ValueError, match="conflict"):
                 jaxmoo.Problem(linear, n, s, args=slopes, **constraints)
             continue
-        problem, x = jaxmoo.Problem(linear, n, s, args=slopes, **constraints), oracles.random_point(rng, n, s, **constraints)
+        problem, x = (
+            jaxmoo.Problem(linear, n, s, args=slopes, **constraints),
+            oracles.random_point(rng, n, s, **constraints),
+        )
         L, compared = rng.choice([0.5, 2.0]), compared + 1
         expected = oracles.theta(x, slopes, L, s, **constraints)
         check(jaxmoo.theta_l(problem, x, L), x, slopes, L, expected, s, **constraints)
-        check(jaxmoo.theta(problem, x), x, slopes, 1, oracles.theta(x, slopes, 1, s, True, **constraints), s, **constraints)
+        check(
+            jaxmoo.theta(problem, x),
+            x,
+            slopes,
+            1,
+            oracles.theta(x, slopes, 1, s, True, **constraints),
+            s,
+            **constraints,
+        )
         for mode in ("exact", "full"):
             z = jaxmoo.moiht(problem, x, L=L, subproblem=mode, max_iter=1).x[0]
             oracles.assert_feasible(z, s, **constraints)
@@ -95,7 +106,12 @@ def test_a_core_too_large_for_the_licence_is_an_error_or_unproved():
 
 @pytest.mark.parametrize(
     ("L", "everywhere", "somewhere"),
-    [(0.75, (False, False), (True, False)), (1.01, (True, False), (True, False)), (1.25, (True, False), (True, True)), (2, (True, True), (True, True))],
+    [
+        (0.75, (False, False), (True, False)),
+        (1.01, (True, False), (True, False)),
+        (1.25, (True, False), (True, True)),
+        (2, (True, True), (True, True)),
+    ],
 )
 def test_example_3_1(L, everywhere, somewhere):
     centres = np.array([[3, 2.5], [1, 0.5]])

@@ -75,9 +75,7 @@ def test_a_million_variables_stay_sparse(tmp_path):
     assert peak < 2e7
 
 
-@pytest.mark.parametrize(
-    ("scale", "shift"), [([1, 1], 0), ([1e6, 1e-5], 0), ([1e-9, 1e-9], 0), ([1, 1], 1e4)]
-)
+@pytest.mark.parametrize(("scale", "shift"), [([1, 1], 0), ([1e6, 1e-5], 0), ([1e-9, 1e-9], 0), ([1, 1], 1e4)])
 def test_choices_follow_closed_forms_in_any_units(scale, shift):
     t = np.linspace(0, 1, 1201)
     front = line(np.c_[t, (1 - t) ** 2] * scale + shift)

@@ -57,9 +57,7 @@ def test_logistic_takes_any_two_labels(y):
 @pytest.mark.parametrize("intercept", [False, True])
 @pytest.mark.parametrize("standardize", [False, True])
 def test_coefficients_give_the_loss_on_the_raw_table(table, intercept, standardize):
-    problem = problems.logistic(
-        table, "outcome", 3, intercept=intercept, standardize=standardize, positive="ill"
-    )
+    problem = problems.logistic(table, "outcome", 3, intercept=intercept, standardize=standardize, positive="ill")
     assert problem.names == ("age", "town=a", "town=b", "town=c", "flat", "smokes", "intercept")[: problem.n]
     x = np.array([0.05, 0, -0.5, 0, 2, 1, 0.3])[: problem.n]
     model = problem.coefficients(Front([range(problem.n)], [x], [[0, 0]], problem.n)[0])

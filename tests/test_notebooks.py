@@ -1,0 +1,39 @@
+"""Runs the notebooks. As a script, it also stores their new outputs."""
+
+import sys
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
+
+
+def executed(path):
+    notebook = nbformat.read(path, as_version=4)
+    return NotebookClient(notebook, timeout=600, kernel_name="python3", record_timing=False).execute()
+
+
+def outputs(notebook):
+    return [output for cell in notebook.cells for output in cell.get("outputs", [])]
+
+
+def pictures(notebook):
+    return sum("image/png" in output.get("data", {}) for output in outputs(notebook))
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebook_runs_and_is_stored_with_its_pictures(path):
+    notebook = executed(path)
+    assert pictures(notebook) == pictures(nbformat.read(path, as_version=4)) > 0
+    assert not [output.text for output in outputs(notebook) if "Warning" in output.get("text", "")]
+
+
+if __name__ == "__main__":
+    for path in map(Path, sys.argv[1:]) if sys.argv[1:] else NOTEBOOKS:
+        notebook = executed(path)
+        for cell in notebook.cells:
+            if cell.cell_type == "code":  # progress bars are of no use once stored
+                cell.outputs = [output for output in cell.outputs if "\r" not in output.get("text", "")]
+        nbformat.write(notebook, path)
