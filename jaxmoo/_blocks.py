@@ -27,8 +27,12 @@ _WAVE = 32
 
 def _begin(engine: Engine, starts: Any, seed: int, box: Box) -> tuple[np.ndarray, np.ndarray]:
     starts, rng, box = (_starts.checked(engine.problem, starts), _starts.generator(seed), _starts.box_limits(box))
-    with engine.unwatched():
-        return _starts.project(engine, _starts.draw(engine, starts, rng, box) if isinstance(starts, int) else starts)
+    with engine.unwatched(), Gurobi() as gurobi:
+        if isinstance(starts, int):
+            return _starts.project(engine, _starts.draw(engine, starts, rng, box))
+        result = _starts.nearest(Oracle(engine, gurobi, "auto"), starts)
+        engine.gurobi_calls += gurobi.calls
+        return result
 
 
 def _count(max_iter: Any) -> int:
@@ -57,6 +61,7 @@ def _asking(engine: Engine, mode: str) -> Iterator[Oracle]:
             gurobi.start()
         with contextlib.suppress(Stop):
             yield oracle
+        engine.gurobi_calls += gurobi.calls
     if oracle.failure:
         warnings.warn(f"{oracle.failure} Going on with the bounds alone.", stacklevel=5)
 
@@ -94,7 +99,7 @@ def _iht(
                         assign(target[:2], usable, rows(pairs[1:3], usable))
                     before[part] = pairs.iterations
             _moiht.run(oracle, lanes, tol, max_iter, adaptive=L is None)
-    return to_points(engine, state._replace(iterations=state.iterations + before), oracle.gurobi.calls)
+    return to_points(engine, state._replace(iterations=state.iterations + before))
 
 
 def moiht(
@@ -264,5 +269,5 @@ def sfsd(
         engine,
         rows(found, thin(found.f, budget.points)),
         status,
-        oracle.gurobi.calls + getattr(starts, "gurobi_calls", 0),
+        engine.gurobi_calls + getattr(starts, "gurobi_calls", 0),
     )

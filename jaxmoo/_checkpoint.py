@@ -50,7 +50,7 @@ def _rebuild(kind: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
     if kind == _beams.State | None:
         return _rebuild(_beams.State, name, arrays) if f"{name}.level" in arrays else None
     if not hasattr(kind, "_fields"):
-        return arrays[name] if kind is np.ndarray else kind(arrays[name])
+        return kind(arrays[name]) if kind in (bool, int, float) else arrays[name]
     return kind(*(_rebuild(part, f"{name}.{field}", arrays) for field, part in kind.__annotations__.items()))
 
 

@@ -79,6 +79,7 @@ class Engine:
         self.n, self.m, self.width = problem.n, problem.m, problem._feasible.width
         self.eps = float(np.finfo(self.dtype).eps)
         self.placement, self.progress = Placement(devices), progress
+        self.gurobi_calls = 0
         self.watching = True
         self.interrupted = False
         self.cost, self._held = self.program.cost()

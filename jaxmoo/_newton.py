@@ -75,14 +75,17 @@ def newton_round(model: Model, settings: Settings, lane: Shot) -> Shot:
         levelling = t - jnp.where(best.weights > 0, best.weights * excess(f), 0).sum()
         last = (gain - levelling <= lane.tol + noise) & (levelling <= jnp.sqrt(lane.tol) + noise) & (alpha == 1)
         # The objectives curve apart along d. Bending the path to cancel that keeps full steps acceptable.
-        gram = (slopes[:, None] * best.response).sum(axis=2)
+        response = best.response - mix(best.weights, best.response)  # only differences are symmetric in the slopes
+        gram = ((slopes - mix(best.weights, slopes))[:, None] * response).sum(axis=2)
         tilt = excess(objectives.values(best.z)) - t + gram @ best.weights
-        bend = -mix(best_weights(gram, tilt) - best.weights, best.response)
+        bend = -mix(best_weights(gram, tilt) - best.weights, response)
         bend = jnp.where(jnp.abs(bend).max() < jnp.abs(d).max(), bend, 0)
 
         def path(alpha: Array) -> Array:
             point = jnp.where(alpha == 1, best.z, z + alpha * d) + alpha * alpha * bend
-            return piece.project(jnp.where(jnp.abs(point) <= 4096 * eps * jnp.abs(z) * (eps < 1e-10), 0, point))
+            # What is left of an entry that the step cancelled is rounding error, and becomes an exact zero.
+            size = jnp.abs(z) if piece.total is None else jnp.abs(z).max()
+            return piece.project(jnp.where(jnp.abs(point) <= jnp.minimum(4096 * eps, 1e-6) * size, 0, point))
 
         def accept(trial: Array, alpha: Array) -> Array:
             return excess(trial).max() <= t - ARMIJO * alpha * jnp.maximum(gain, 0) + noise

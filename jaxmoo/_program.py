@@ -19,6 +19,8 @@ Window = tuple[int, int]
 """The slice of x whose zeros a value shares."""
 
 _KEEPS_ZERO = {"neg", "abs", "square", "copy", "tanh", "sin", "log1p", "expm1", "sqrt", "sign"}
+_ENTRYWISE = _KEEPS_ZERO | {"add", "sub", "mul", "div", "max", "min", "pow", "integer_pow", "rsqrt", "select_n"}
+_ENTRYWISE |= {"exp", "log", "logistic", "cos", "cosh", "lt", "le", "gt", "ge"}
 _STEEP_AT_ZERO = {"sqrt", "cbrt", "pow"}
 _TRANSCENDENTAL = {"exp", "expm1", "log", "log1p", "logistic", "tanh", "sin", "cos", "pow", "erf"}
 _CONTROL_FLOW = {"scan", "cond", "while", "jit"}
@@ -30,7 +32,7 @@ class Op(NamedTuple):
     eqn: core.JaxprEqn
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
-    rule: str = "dense"  # how it runs on a support: dense, map, slice, sum, dot or matrix
+    rule: str = "dense"  # how it runs on a support; see `classify` and `classify_patched`
 
 
 def bind(eqn: core.JaxprEqn, values: Sequence[Any], smooth: bool = False) -> list[Any]:
@@ -89,6 +91,25 @@ def classify(eqn: core.JaxprEqn, windows: Sequence[Window | None]) -> tuple[str,
     return "dense", None
 
 
+def classify_patched(eqn: core.JaxprEqn, windows: Sequence[Window | None]) -> tuple[str, Window | None]:
+    """Likewise, for an equation whose inputs are each fixed or windowed, when zeros do not stay zeros.
+
+    A patched value, such as (x − c)², equals its value at x = 0 except on the support, along its last axis.
+    """
+    name, params, known = eqn.primitive.name, eqn.params, {window for window in windows if window}
+    shapes = [atom.aval.shape for atom in (*eqn.invars, *eqn.outvars)]  # type: ignore[attr-defined]
+    if len(known) != 1:
+        return "dense", None
+    (window,), last = known, len(shapes[0]) - 1
+    if name == "reduce_sum" and last in params["axes"]:
+        return "patched sum", None
+    if name == "dot_general" and [len(shape) for shape in shapes] == [1, 1, 0]:
+        return "patched dot", None
+    aligned = all(shape[-1:] in ((), (window[1] - window[0],)) for shape in shapes)
+    spreads = name == "broadcast_in_dim" and params["broadcast_dimensions"][-1] == len(shapes[-1]) - 1
+    return ("patch", window) if aligned and (name in _ENTRYWISE or spreads) else ("dense", None)
+
+
 @dataclasses.dataclass(eq=False)
 class Program:
     """Operations without their data, shared by all problems that trace alike."""
@@ -139,6 +160,8 @@ class Program:
         def inside(window: Window) -> Array:
             return places[window] < window[1] - window[0]
 
+        bases, elsewhere = self._off_support(fixed, places)
+
         def function(z: Array, smooth: bool = False) -> Array:
             known = fixed | {0: jnp.where(inside((0, self.n)), z, 0)}
 
@@ -146,6 +169,8 @@ class Program:
                 if slot not in self.windows:
                     return known[slot]
                 start, stop = window = self.windows[slot]
+                if slot in bases:
+                    return bases[slot].at[..., places[window]].set(known[slot], mode="drop")
                 return jnp.zeros(stop - start, known[slot].dtype).at[places[window]].add(known[slot], mode="drop")
 
             def part(slot: int, window: Window, axis: int = 0) -> Any:
@@ -155,7 +180,13 @@ class Program:
 
             for op in self.ops:
                 window = next((self.windows[slot] for slot in op.inputs if slot in self.windows), (0, 0))
-                if op.rule == "matrix":
+                if op.rule.startswith("patch"):
+                    parts = [part(slot, window, -1) for slot in op.inputs]
+                    if op.rule == "patch":
+                        results = [_patch(op, parts, len(index), smooth)]
+                    else:
+                        results = [elsewhere[op.outputs] + _total(op, parts, inside(window))]
+                elif op.rule == "matrix":
                     results = _product(op, known[op.inputs[0]], rows[op.inputs])
                 elif op.rule == "map":
                     results = bind(op.eqn, [part(slot, window) for slot in op.inputs], smooth)
@@ -173,6 +204,23 @@ class Program:
 
         return function
 
+    def _off_support(self, fixed: dict[int, Any], places: dict[Window, Array]) -> tuple[dict, dict]:
+        """Each patched value at x = 0, and each patched sum's share from outside the support."""
+        bases, elsewhere = {}, {}
+        for op in self.ops:
+            if op.rule.startswith("patch"):
+                window = next(self.windows[slot] for slot in op.inputs if slot in self.windows)
+                values = [
+                    fixed[slot] if slot in fixed else bases.get(slot, jnp.zeros(atom.aval.shape, atom.aval.dtype))  # type: ignore[attr-defined]
+                    for slot, atom in zip(op.inputs, op.eqn.invars)
+                ]
+                if op.rule == "patch":
+                    bases[op.outputs[0]] = bind(op.eqn, values)[0]
+                else:
+                    outside = jnp.ones(window[1] - window[0], bool).at[places[window]].set(False, mode="drop")
+                    elsewhere[op.outputs] = _total(op, values, outside)
+        return bases, elsewhere
+
     def cost(self, width: int | None = None) -> tuple[float, float]:
         """Rough operation count and floats held for one evaluation, on a support of `width` if given."""
         work = held = float(width or self.n)
@@ -180,7 +228,7 @@ class Program:
             window = next((self.windows[slot] for slot in op.inputs if slot in self.windows), None)
             if width and window and op.rule != "dense":
                 flops *= min(1.0, width / max(window[1] - window[0], 1))
-                size = {"map": width, "slice": width}.get(op.rule, size)
+                size = {"map": width, "slice": width, "patch": width}.get(op.rule, size)
             elif width and window:
                 flops, size = flops + self.n, size + self.n
             work, held = work + flops, held + size
@@ -188,7 +236,21 @@ class Program:
 
     def gathered(self, width: int) -> float:
         """Floats that `restrict` copies out of the data."""
-        return float(sum(width * _size(op.eqn.outvars[0]) for op in self.ops if op.rule == "matrix"))
+        rows = sum(width * _size(op.eqn.outvars[0]) for op in self.ops if op.rule == "matrix")
+        return float(rows + sum(_size(op.eqn.invars[0]) for op in self.ops if op.rule.startswith("patched")))
+
+
+def _patch(op: Op, parts: list[Any], width: int, smooth: bool) -> Array:
+    if op.eqn.primitive.name != "broadcast_in_dim":
+        return bind(op.eqn, parts, smooth)[0]
+    params = op.eqn.params
+    return jax.lax.broadcast_in_dim(parts[0], (*params["shape"][:-1], width), params["broadcast_dimensions"])
+
+
+def _total(op: Op, values: list[Any], counted: Array) -> Array:
+    """A sum or an inner product, over the `counted` entries of the last axis."""
+    terms = values[0] * values[1] if op.rule == "patched dot" else values[0]
+    return jnp.where(counted, terms, 0).sum(op.eqn.params.get("axes")).astype(op.eqn.outvars[0].aval.dtype)  # type: ignore[attr-defined]
 
 
 def _product(op: Op, vector: Array, matrix: Array) -> list[Array]:

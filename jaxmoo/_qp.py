@@ -33,18 +33,23 @@ def inverse(matrix: Array, floor: Array, free: Array | None = None) -> tuple[Arr
     No pivot is smaller than `floor` (w,). Rows and columns that are not `free` come back as zeros.
     """
     size = jnp.maximum(jnp.abs(matrix).max(), floor.max())
+    narrow = len(matrix) <= 2 * _BLOCK
     if free is None:
-        return _blocked(matrix, floor, size)
+        return _sweep(matrix, floor, size) if narrow else _blocked(matrix, floor, size, len(matrix))
     both = free[:, None] & free
-    result, bent = _blocked(jnp.where(both, matrix, 0), jnp.where(free, floor, 1), size)
+    matrix, floor = jnp.where(both, matrix, 0), jnp.where(free, floor, 1)
+    if narrow:
+        result, bent = _sweep(matrix, floor, size)
+    else:  # with the free rows first, the blocks of the others need no sweep
+        order = jnp.argsort(~free)
+        result, bent = _blocked(matrix[order][:, order], floor[order], size, free.sum())
+        result = result[jnp.argsort(order)][:, jnp.argsort(order)]
     return jnp.where(both, result, 0), bent
 
 
-def _blocked(matrix: Array, floor: Array, size: Array) -> tuple[Array, Array]:
-    """Wide matrices are swept a block at a time, which turns most of the work into matrix products."""
+def _blocked(matrix: Array, floor: Array, size: Array, count: Array | int) -> tuple[Array, Array]:
+    """Sweep the first `count` rows a block at a time, which turns most of the work into matrix products."""
     width = len(matrix)
-    if width <= 2 * _BLOCK:
-        return _sweep(matrix, floor, size)
     extra = -width % _BLOCK
     floor, places = jnp.pad(floor, (0, extra), constant_values=1), jnp.arange(width + extra)
 
@@ -57,7 +62,7 @@ def _blocked(matrix: Array, floor: Array, size: Array) -> tuple[Array, Array]:
         return jnp.where(here[:, None] | here, 0, matrix) - v.T @ (pivot @ v), state[1] | bent
 
     start = (jnp.pad(matrix, (0, extra)), jnp.array(False))
-    matrix, bent = lax.fori_loop(0, len(places) // _BLOCK, eliminate, start)
+    matrix, bent = lax.fori_loop(0, -(-count // _BLOCK), eliminate, start)
     return -matrix[:width, :width], bent
 
 
@@ -129,9 +134,11 @@ class Piece(NamedTuple):
             pinned = free & (over != 0) & (jnp.sign(over) * over.sum() >= 0)
             return jnp.where(pinned, self.clip(z), z), free & ~pinned, pinned.any()
 
-        inside = self.clip(u)
-        settled = jnp.abs(inside.sum() - total) <= 8 * jnp.finfo(u.dtype).eps * jnp.abs(inside).sum()
-        start = (jnp.where(settled, inside, u), jnp.ones(len(u), bool), ~settled)
+        inside, eps = self.clip(u), jnp.finfo(u.dtype).eps
+        miss, size, loose = jnp.abs(inside.sum() - total), jnp.abs(inside).sum(), self.loose(inside)
+        # Mending rounding error must not lift entries off their bounds, which would make zeros nonzero.
+        close = miss <= jnp.where(loose.any(), eps**0.7, 8 * eps) * size
+        start = (jnp.where(close, inside, u), loose | ~close, miss > 8 * eps * size)
         return self.clip(lax.while_loop(lambda state: state[2], pin, start)[0])
 
 

@@ -61,13 +61,13 @@ class Points:
         return f"Points({counts}; {self.gurobi_calls} Gurobi calls)"
 
 
-def to_points(engine: Engine, lanes: Any, gurobi_calls: int = 0, unfinished: int = TIME_LIMIT) -> Points:
+def to_points(engine: Engine, lanes: Any) -> Points:
     """From lanes with `index`, `z`, `status` and `iterations`, on an engine that was not rescaled."""
     x = engine.dense(lanes.index, lanes.z) + 0.0
     with engine.unwatched():
         f = engine.evaluate(x)
-    codes = np.where(np.isfinite(f).all(axis=1), np.where(lanes.status < 0, unfinished, lanes.status), NON_FINITE)
-    return Points(x, f, np.array(list(Status), object)[codes], lanes.iterations.astype(int), gurobi_calls)
+    codes = np.where(np.isfinite(f).all(axis=1), np.where(lanes.status < 0, TIME_LIMIT, lanes.status), NON_FINITE)
+    return Points(x, f, np.array(list(Status), object)[codes], lanes.iterations.astype(int), engine.gurobi_calls)
 
 
 def to_front(engine: Engine, points: Cloud, status: Status, gurobi_calls: int) -> Front:

@@ -108,4 +108,5 @@ def scalarize(
     lanes = begin(engine, distinct)
     with Gurobi() as gurobi, contextlib.suppress(Stop):
         run(engine, gurobi, solver, lanes, thorough=True)
-    return to_points(engine, rows(lanes, which.ravel()), gurobi.calls)
+    engine.gurobi_calls += gurobi.calls
+    return to_points(engine, rows(lanes, which.ravel()))

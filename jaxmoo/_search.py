@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from . import _beams, _effort, _moves, _newton, _rays, _starts, _units
-from ._archive import Cloud, cloud, merge, places, scramble
+from ._archive import Cloud, cloud, merge, nondominated, places, scramble
 from ._beams import Entries, State, bars, beam_of, leaders, sent
 from ._engine import Engine, join, rows
 from ._status import CONVERGED, UNBOUNDED
@@ -165,7 +165,10 @@ class Search:
         shots = self._shots(state, ends)
         shots.blend[:] = np.diag(1 / state.span)
         _units.check_bounded(_newton.run(self.engine, shots, state.ideal), ends.ray)
-        near = (np.abs(shots.f - ends.f) <= 1e-5 * state.span).all(axis=1)
+        # Where supports tie in one objective, rounding must not keep the one that is worse in the others.
+        best = rows(best, np.argsort(best.ray))
+        best = rows(best, nondominated(self._scaled(state, best.f)))
+        near = np.isin(ends.ray, best.ray) & (np.abs(shots.f - ends.f) <= 1e-5 * state.span).all(axis=1)
         return merge(cloud(rows(shots, near)), rows(best, ~np.isin(best.ray, ends.ray[near]))), settled
 
 

@@ -3,15 +3,18 @@
 import numbers
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from . import _checks
 from ._archive import Cloud
 from ._engine import Engine
+from ._feasible import take
 from ._front import Front
 from ._model import Model
 from ._problem import Problem
+from ._theta import Bounds, Oracle
 
 
 def projection(model: Model, _: tuple[()], u: Array) -> tuple[Array, Array]:
@@ -21,8 +24,35 @@ def projection(model: Model, _: tuple[()], u: Array) -> tuple[Array, Array]:
 
 def project(engine: Engine, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Sparse feasible points (k, w) from dense ones (k, n). A feasible point stays as it is."""
-    index, z = engine.map(projection, (), u, engine.chunk(16, 100 * engine.n, 16 * engine.n))
+    index, z = engine.map(projection, (), u, _chunk(engine))
     return index, z
+
+
+def projection_gap(model: Model, _: tuple[()], lane: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    """Kernel: u projected on the piece of a sparse point, how much nearer another might be, and the total's price."""
+    (u, index, z), feasible = lane, model.feasible
+    z = feasible.piece(index, z).project(take(u, index))
+    relaxed = feasible.relax(u, feasible.spread(index, z), jnp.zeros((), u.dtype))
+    return z, -relaxed.bound, relaxed.shift
+
+
+def nearest(oracle: Oracle, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`project`, made exact where a total leaves a duality gap: it is θ_L for the one slope x − u."""
+    engine = oracle.engine
+    (index, z), size = project(engine, u), _chunk(engine)
+    if engine.feasible.total is None:
+        return index, z
+    z, gap, shift = engine.map(projection_gap, (), (u, index, z), size)
+    noise = engine.eps**0.75 * ((u * u).sum(axis=1) + (z * z).sum(axis=1))
+    for i in np.flatnonzero(gap > noise):
+        x, zero = engine.dense(index[i, None], z[i, None]), np.zeros(())
+        bounds = Bounds(index[i], z[i], zero, -gap[i], np.ones(1), shift[i], noise[i])
+        index[i], z[i], _ = oracle.ask(engine.feasible, x[0], x - u[i], 1.0, bounds)
+    return index, engine.map(projection_gap, (), (u, index, z), size)[0]
+
+
+def _chunk(engine: Engine) -> int:
+    return engine.chunk(16, 100 * engine.n, 16 * engine.n)
 
 
 def generator(seed: Any, *stream: int) -> np.random.Generator:

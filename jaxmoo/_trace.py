@@ -17,9 +17,10 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from ._program import Op, Program, Window, bind, classify
+from ._program import Op, Program, Window, bind, classify, classify_patched
 
 MAX_PROGRAMS = 16
+_PATCH_FROM = 128  # below this n, a dense vector is as cheap
 _programs: collections.OrderedDict[str, Program] = collections.OrderedDict()
 _lock = threading.Lock()
 
@@ -43,6 +44,8 @@ class _Flattener:
         self.windows: dict[int, Window] = {0: (0, n)}
         self.captured: list[Any] = []
         self._matrices: dict[tuple[int, int], int] = {}
+        self._patched: set[int] = set()
+        self._wide = n >= _PATCH_FROM
         self._slots = itertools.count(1)
 
     def hold(self, value: Any) -> int:
@@ -69,7 +72,10 @@ class _Flattener:
             return [self.hold(value) for value in bind(eqn, [self.fixed[slot] for slot in inputs])]
         if eqn.primitive.name == "pow" and isinstance(eqn.invars[1], core.Literal):
             self.literals[inputs[1]] = self.fixed[inputs[1]]  # the compiler simplifies known exponents
-        rule, window = classify(eqn, [self.windows.get(slot) for slot in inputs])
+        windows = [self.windows.get(slot) for slot in inputs]
+        rule, window = ("dense", None) if self._patched.intersection(inputs) else classify(eqn, windows)
+        if rule == "dense" and self._wide and all(slot in self.fixed or slot in self.windows for slot in inputs):
+            rule, window = classify_patched(eqn, windows)
         if rule == "dot" and any(slot in self.fixed for slot in inputs):
             side = int(inputs[1] in self.fixed)
             axis = eqn.params["dimension_numbers"][0][side][0]
@@ -77,6 +83,8 @@ class _Flattener:
         outputs = [next(self._slots) for _ in eqn.outvars]
         if window:
             self.windows[outputs[0]] = window
+        if rule == "patch":
+            self._patched.add(outputs[0])
         self.ops.append(Op(eqn, tuple(inputs), tuple(outputs), rule))
         return outputs
 

@@ -151,6 +151,13 @@ def test_objectives_that_agree_or_are_constant_give_one_point():
     assert jaxmoo.solve(problem([0.0, 0])).f.tolist() == [[7, 7]]
 
 
+def test_a_tie_at_an_end_goes_to_the_better_support():
+    centres = np.array([[1.1, 1.1, 1.1, 0], [-3, -1, -2, 0]])
+    problem = jaxmoo.Problem(lambda x: ((x - centres) ** 2).sum(axis=1), 4, 1)
+    for seed in range(4):
+        np.testing.assert_allclose(jaxmoo.solve(problem, seed=seed, points=20).x[0], [0, 1.1, 0, 0], atol=1e-6)
+
+
 def test_separable_classes():
     features = np.random.default_rng(0).normal(size=(30, 4))
     signed = features * np.sign(features[:, :2].sum(axis=1, keepdims=True))

@@ -5,8 +5,6 @@ import pytest
 from oracles import quadratics
 
 import jaxmoo
-from jaxmoo import _starts
-from jaxmoo._engine import Engine
 
 
 def possible(kind, count, n=6, s=2):
@@ -17,8 +15,7 @@ def possible(kind, count, n=6, s=2):
 
 
 def projected(u, s, **constraints):
-    engine = Engine(jaxmoo.Problem(jnp.sum, u.shape[1], s, **constraints))
-    return engine.dense(*_starts.project(engine, u))
+    return jaxmoo.mosd(jaxmoo.Problem(jnp.sum, u.shape[1], s, **constraints), u, time_limit=0).x
 
 
 @pytest.mark.parametrize("kind", oracles.KINDS)
@@ -95,3 +92,12 @@ def test_problems_that_are_only_just_possible():
         (2, {"bounds": (-1, 1), "total": 0.1, "min_size": 0.5}),
     ]:
         oracles.assert_feasible(projected(u, s, **constraints), s, **constraints)
+
+
+def test_a_long_only_frontier_has_no_holes_and_no_dust():
+    rng = np.random.default_rng(0)
+    returns = rng.normal(size=(200, 3)) @ rng.normal(1, 0.5, (3, 30)) + rng.normal(size=(200, 30)) * 2
+    front = jaxmoo.solve(jaxmoo.problems.portfolio(rng.uniform(0, 1, 30), np.cov(returns.T), 30))
+    x, steps = front.x, np.abs(np.diff(front.f, axis=0) / np.ptp(front.f, axis=0)).sum(axis=1)
+    assert len(front) == 1500 and steps.max() < 2.1 / 1499
+    assert x[x != 0].min() > 1e-12

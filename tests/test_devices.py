@@ -1,6 +1,7 @@
 """Several devices, several processes, and kernels fit for a GPU."""
 
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -86,9 +87,10 @@ def test_every_kernel_lowers_for_cuda_with_no_host_callback(monkeypatch, constra
     expected = {"projection", "_values", "spectral_norm", "mospd_round", "moiht_round", "descent_round"}
     expected |= {"newton_round", "propose", "direction", "support_direction", "expansion"}
     if constraints:
-        expected |= {"sampled_derivatives"}
+        jaxmoo.mosd(problem, x, time_limit=0)
+        expected |= {"sampled_derivatives", "projection_gap"}
     else:
         jaxmoo.scalarize(problem, solver="gss", weights=[1, 1])
         expected |= {"block_derivatives", "screen", "line_minimum"}
     assert set(lowered) == expected
-    assert not [name for name, text in lowered.items() if "callback" in text or "lapack" in text]
+    assert not [name for name, text in lowered.items() if re.search(r"custom_call @\w*(callback|lapack)", text)]

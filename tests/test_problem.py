@@ -98,9 +98,15 @@ A = np.random.default_rng(0).normal(size=(4, 7))
         lambda x: jnp.linalg.norm(x) + jnp.cos(x).sum() + (x * x.sum() + x).sum() + x[::2].sum(),
         lambda x: (A * jnp.exp(x.sum()) @ x).sum() + (x[:6].reshape(2, 3) ** 2).max() + (x[:1] * A[0]).sum(),
         lambda x: jnp.sum(jnp.stack([A, 2 * A]) @ x) + (x + 1) @ x + jnp.outer(x, x).sum() + x[-1:] @ x[:1],
+        lambda x: jnp.exp(-((x - A) ** 2).sum(axis=1) / 9).sum() + (x - A[0]) @ (x - A[1]) + (x - 1) @ A[2],
+        lambda x: jnp.where(x[1:] > 0.1, x[1:] - 1, jnp.cos(x[1:])).mean() + (A @ (x + 2)).sum() + (x - A).sum(0)[2],
+        lambda x: (
+            jnp.sqrt(x * x + 1).sum() + ((x + 1) * x * x.sum()).sum() + (x[:, None] - A.T).sum() + (x + 1)[1:].sum()
+        ),
     ],
 )
-def test_a_function_restricted_to_a_support_is_the_same_function(function):
+def test_a_function_restricted_to_a_support_is_the_same_function(function, monkeypatch):
+    monkeypatch.setattr(_trace, "_PATCH_FROM", 0)
     problem, rng = jaxmoo.Problem(function, 7, 3), np.random.default_rng(0)
     with precision(problem.dtype):
         for index in ([0, 3, 6, 7], [5, 7, 1, 2]):

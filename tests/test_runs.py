@@ -45,8 +45,9 @@ def test_the_clock_may_run_out_at_any_call(monkeypatch, explore):
     problem = small_problem()
     for calls in (1, 4, 7, 10, 14, 25, 40):
         left = iter([1.0] * calls)
-        monkeypatch.setattr(_engine.Engine, "remaining", lambda _, left=left: next(left, 0.0))
-        front = jaxmoo.solve(problem, explore=explore, time_limit=1)
+        with monkeypatch.context() as patch:
+            patch.setattr(_engine.Engine, "remaining", lambda _, left=left: next(left, 0.0))
+            front = jaxmoo.solve(problem, explore=explore, time_limit=1)
         assert front.status == "time_limit"
         assert_valid(problem, front)
 
@@ -137,7 +138,8 @@ def test_a_version_1_checkpoint_opens_and_finishes(tmp_path):
     problem, path = version_1_problem(), shutil.copy(DATA / "checkpoint-v1.npz", tmp_path)
     with np.load(path, allow_pickle=False) as saved:
         found = saved["run.found.f"]
-    np.testing.assert_array_equal(jaxmoo.solve(problem, checkpoint=path, time_limit=0).f, found[found[:, 0].argsort()])
+    opened = jaxmoo.solve(problem, checkpoint=path, time_limit=0).f
+    assert set(map(tuple, opened)) <= set(map(tuple, found)) and jaxmoo.metrics.epsilon(opened, found) < 1e-7
     assert_on_target(jaxmoo.solve(problem, checkpoint=path).f, exact_front(*problem.args, 3))
 
 
