@@ -72,6 +72,13 @@ def leaders(beams: Entries) -> Entries:
     return rows(beams, (beams.tribe == 0) & (places(beam_of(beams), beams.t) == 0))
 
 
+def crossings(state: State) -> np.ndarray:
+    """A mask of the rays whose leader differs from a neighbour's. An unknown support hides in the dent there."""
+    best, key = leaders(state.beams), np.zeros(len(state.anchors), np.uint64)
+    key[best.ray] = best.key
+    return (key[state.neighbours] != key[:, None]).any(axis=1)
+
+
 def beam_of(entries: Entries) -> np.ndarray:
     """A number for the beam that each entry competes in: its ray, or a negative one for a walker."""
     return np.where(entries.tribe == 0, entries.ray, -entries.tribe)

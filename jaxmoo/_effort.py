@@ -28,6 +28,7 @@ class Level(NamedTuple):
     tabu: int  # searches on each ray in a shake
     walkers: int  # descents from fresh starts, over all rays, in a shake
     shakes: int  # that must fail in a row before a ray is left
+    focused: bool = False  # whether moves and shakes keep to the rays where supports cross
 
 
 def _within(budget: float, cost: float, least: int, most: int) -> int:
@@ -96,9 +97,10 @@ def levels(engine: Engine, points: int) -> list[Level]:
         return [Level(0, 4 * beam, 4 * moves, 4 * tabu, walkers, 2 + shakes)]
     dense = 1 + max(points - 1, 1) * -(-256 // points) if m == 2 else int(1.5 * max(points, 200))
     counts = (7, 31, 127) if m == 2 else (8 * m, 32 * m, 160 * m)
+    dents = int(m == 2 and tabu and units > 32 and work < 1e6)  # many rival supports, each cheap to try
     return [
         Level(counts[0], beam, moves, 2 * tabu, walkers, shakes),
         Level(counts[1], beam, moves, tabu, walkers * bool(vastness or not tabu), (shakes + 1) // 2),
-        Level(counts[2], beam if work < 2e9 else 1, 2 * moves * (work < 1e8), 0, 0, 0),
-        Level(dense - m, 1, 0, 0, 0, 0),
+        Level(counts[2], beam if work < 2e9 else 1, 2 * moves * (work < 1e8), tabu * dents, 900 * dents, dents, True),
+        Level(dense - m, 1, 2 * moves * (m == 2 and work < 1e7), 0, 0, 0, True),
     ]

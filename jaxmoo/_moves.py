@@ -16,7 +16,7 @@ from ._model import Model, Objectives
 from ._newton import Shot, pivot_floor, stiffened
 from ._qp import inverse, mix
 
-MOVES = 12
+MOVES = 20
 
 
 class Proposals(NamedTuple):

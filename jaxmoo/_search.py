@@ -6,7 +6,7 @@ import numpy as np
 
 from . import _beams, _effort, _moves, _newton, _rays, _starts, _units
 from ._archive import Cloud, cloud, merge, nondominated, places, scramble
-from ._beams import Entries, State, bars, beam_of, leaders, sent
+from ._beams import Entries, State, bars, beam_of, crossings, leaders, sent
 from ._engine import Engine, join, rows
 from ._status import CONVERGED, UNBOUNDED
 
@@ -121,13 +121,15 @@ class Search:
 
     def _expand(self, state: State, level: _effort.Level, rng: np.random.Generator) -> State:
         waiting = ~state.beams.expanded
+        if level.moves and level.focused:
+            waiting &= crossings(state)[state.beams.ray]
         if not level.moves or not waiting.any():
             return state
         queue, walking = state.queue, (state.beams.tribe != 0) & bool(level.tabu)
         for which, steps in ((waiting & ~walking, 0), (waiting & walking, _effort.tabu_steps(self.engine) // 8 + 1)):
             if which.any():
                 queue = join(queue, self._propose(state, rows(state.beams, which), steps, rng))
-        return state._replace(beams=state.beams._replace(expanded=np.ones(len(waiting), bool)), queue=queue)
+        return state._replace(beams=state.beams._replace(expanded=state.beams.expanded | waiting), queue=queue)
 
     def _shake(self, state: State, level: _effort.Level, rng: np.random.Generator) -> State:
         """Look for supports that no chain of improving swaps leads to."""
@@ -138,7 +140,7 @@ class Search:
         elite = rows(elite, places(elite.key + scramble(elite.ray), elite.t) == 0)
         elite = rows(elite, places(elite.ray, elite.t) < _ELITE)
         elite = rows(elite, np.argsort(elite.ray, kind="stable"))
-        best = rows(best, state.calm[best.ray] < level.shakes)
+        best = rows(best, ((state.calm < level.shakes) & (crossings(state) if level.focused else True))[best.ray])
         # The ends matter most, since every other ray is laid between them.
         turns = np.repeat(np.arange(len(best.t)), np.where(best.ray < engine.m, 3, 1))
         if level.tabu and len(turns):
