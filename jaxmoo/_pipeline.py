@@ -61,18 +61,18 @@ class Pipeline:
             )
         units = Units(np.ones(engine.n), np.ones(engine.m), np.zeros((engine.m, 0)))
         return State(
-            Stage.UNITS,
-            0,
-            0,
-            0,
-            True,
-            math.inf,
-            np.zeros(engine.m, bool),
-            units,
-            self.best,
-            self.best,
-            empty(engine),
-            None,
+            stage=Stage.UNITS,
+            round=0,
+            wave=0,
+            gurobi_calls=0,
+            settled=True,
+            fence=math.inf,
+            unbounded=np.zeros(engine.m, bool),
+            units=units,
+            found=self.best,
+            corners=self.best,
+            reached=empty(engine),
+            search=None,
         )
 
     def check_licence(self) -> None:

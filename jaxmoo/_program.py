@@ -206,7 +206,8 @@ class Program:
 
     def _off_support(self, fixed: dict[int, Any], places: dict[Window, Array]) -> tuple[dict, dict]:
         """Each patched value at x = 0, and each patched sum's share from outside the support."""
-        bases, elsewhere = {}, {}
+        bases: dict[int, Array] = {}
+        elsewhere = {}
         for op in self.ops:
             if op.rule.startswith("patch"):
                 window = next(self.windows[slot] for slot in op.inputs if slot in self.windows)

@@ -92,15 +92,8 @@ def solve(
         try:
             bar.phase(PHASES[0])
             pipeline.earlier = None if earlier is None else _adopt(engine, earlier)
-            given = (
-                [starts]
-                if isinstance(starts, np.ndarray)
-                else []
-                if earlier is None
-                else [earlier._indices, earlier._values]
-            )
             options = {"seed": seed, "method": method, "explore": bool(explore), "points": target}
-            options["starts"] = digest(*given) if given else starts
+            options["starts"] = _identity(starts if earlier is None else earlier)
             saver = _Saver(None if checkpoint is None else Checkpoint(checkpoint, engine, options))
             state = saver.load() or pipeline.begin()
             pipeline.best, calls = state.found, state.gurobi_calls
@@ -114,9 +107,9 @@ def solve(
                     state = pipeline.advance(state)
                     saver.offer(state)
                     report()
-            status = (
-                Status.unbounded if state.unbounded.any() else Status.converged if state.settled else Status.max_iter
-            )
+            status = Status.converged if state.settled else Status.max_iter
+            if state.unbounded.any():
+                status = Status.unbounded
         except Stop as stop:
             status = stop.status
         except KeyboardInterrupt:
@@ -128,6 +121,13 @@ def solve(
             f"Objective {names} is unbounded below, so this is a finite part of the front. Give bounds.", stacklevel=2
         )
     return result
+
+
+def _identity(starts: int | np.ndarray | Front | None) -> int | str | None:
+    """What a checkpoint keeps of the starts, to tell its run from another."""
+    if isinstance(starts, Front):
+        return digest(starts._indices, starts._values)
+    return digest(starts) if isinstance(starts, np.ndarray) else starts
 
 
 def _adopt(engine: Engine, earlier: Front) -> Cloud | None:
