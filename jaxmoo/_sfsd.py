@@ -70,6 +70,16 @@ def _rivals(f: np.ndarray, support: np.ndarray, sources: np.ndarray) -> np.ndarr
     return f[order[np.clip(np.argsort(order)[sources, None] + offsets, low[:, None], high[:, None] - 1)]]
 
 
+def _fences(f: np.ndarray, support: np.ndarray, sources: np.ndarray) -> np.ndarray:
+    """For two objectives, a rival (sources, subsets, 2) that keeps each partial step within the gap beside it."""
+    fences = np.full((len(f), 2, 2), -np.inf)
+    for j, column in enumerate(f.T):  # subset j is the one that gives up objective j
+        order = np.lexsort((column, support))
+        gaps = np.append(np.where(np.diff(support[order]) == 0, np.diff(column[order]), np.inf), np.inf)
+        fences[order, j, j] = column[order] + 0.8 * gaps
+    return fences[sources]
+
+
 def _sources(population: Population, budget: Budget) -> tuple[np.ndarray, np.ndarray]:
     """The points that get partial steps, and a mask of those that are well behind the front."""
     f, support = population.walk.f, population.support
@@ -111,9 +121,11 @@ def rounds(engine: Engine, index: np.ndarray, z: np.ndarray, budget: Budget) -> 
             population.tries[sources] += 1
             new = rows(population, np.repeat(sources, len(subsets)))
             new.walk.aim[:], new.walk.leap[:] = True, np.tile(subsets, (len(sources), 1))
-            new.walk.rivals[:] = np.repeat(
-                _rivals(population.walk.f, population.support, sources), len(subsets), axis=0
-            )
+            known = population.walk.f, population.support, sources
+            new.walk.rivals[:] = np.repeat(_rivals(*known), len(subsets), axis=0)
+            if m == 2:  # the longest step often lands far from the gap, so the last try is held to it
+                last = new.tries == _TRIES
+                new.walk.rivals[last, -1] = _fences(*known).reshape(-1, 2)[last]
         new.walk.status[:], new.walk.iterations[:], new.tries[:] = RUNNING, 0, 0
         population = join(population, new)
 
