@@ -51,7 +51,7 @@ def merge(*parts: Any) -> Cloud:
 
 
 def extent(f: np.ndarray) -> np.ndarray:
-    """The range (m,) of each objective, or 1 where there is none beyond rounding."""
+    """The range (m,) of each objective, or 1 where there is none beyond rounding. Its units must make f about 1."""
     span, eps = np.ptp(f, axis=0).astype(float), np.finfo(f.dtype).eps
     return np.where(span > eps**0.75 + 64 * eps * np.abs(f).max(axis=0), span, 1.0)
 
@@ -75,14 +75,14 @@ def reach(front: np.ndarray, anchors: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 def thin(f: np.ndarray, count: int, keep: np.ndarray | None = None) -> np.ndarray:
-    """Rows of at most `count` distinct, evenly spread points of a front, with its ends and then `keep` first."""
+    """Rows of at most `count` distinct, evenly spread points of a front, with `keep` and then its ends first."""
     if len(f) < 2:
         return np.arange(len(f))
-    unit, apart = (f - f.min(axis=0)) / extent(f), np.finfo(f.dtype).eps ** 0.5
+    unit, apart = (f - f.min(axis=0)) / extent(f), min(np.finfo(f.dtype).eps ** 0.5, 0.1 / count)
     if f.shape[1] == 2 and keep is None:
         order = np.argsort(unit[:, 0] - unit[:, 1])
         steps = np.abs(np.diff(unit[order], axis=0)).sum(axis=1)
-        distinct = np.append(True, steps > apart)
+        distinct = np.append(True, np.diff(np.cumsum(steps, dtype=float) // apart, prepend=0) > 0)
         if distinct.sum() <= count:
             return order[distinct]
         # A jump between two pieces of the front counts as one spacing, so that no points are spent on it.
@@ -94,7 +94,7 @@ def thin(f: np.ndarray, count: int, keep: np.ndarray | None = None) -> np.ndarra
             np.unique(np.interp(np.linspace(0, place[-1], count), place, np.arange(len(f))).round().astype(int))
         ]
     columns, distance = np.ascontiguousarray(unit.T), np.full(len(f), np.inf)
-    wanted = list(dict.fromkeys([*unit.argmin(axis=0), *([] if keep is None else keep)]))
+    wanted = list(dict.fromkeys([*([] if keep is None else keep), *unit.argmin(axis=0)]))
     chosen: list[Any] = []
     for turn in range(count):
         row = wanted[turn] if turn < len(wanted) else distance.argmax()

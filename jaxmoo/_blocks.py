@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks, _descent, _lipschitz, _moiht, _mospd, _sfsd, _starts
+from . import _checks, _descent, _lipschitz, _moiht, _mospd, _sfsd, _starts, _units
 from ._archive import Cloud, merge, thin
 from ._constraints import compress
 from ._directions import constants
@@ -16,8 +16,8 @@ from ._front import Front
 from ._gurobi import Gurobi
 from ._mospd import Schedule
 from ._problem import Problem
-from ._results import Points, to_front, to_points
-from ._status import Status
+from ._results import Points, to_front, to_points, warn_unbounded
+from ._status import CONVERGED, Status
 from ._theta import Oracle
 
 Box = tuple[float, float]
@@ -253,7 +253,7 @@ def sfsd(
         (True, 'converged')
     """
     engine = Engine(problem, time_limit)
-    budget = _sfsd.Budget(_checks.whole(points, "points", 1, _checks.MAX_POINTS), _checks.positive(tol, "tol"))
+    budget = _sfsd.Budget(_checks.points(points, engine.m), _checks.positive(tol, "tol"))
     index, z = _begin(engine, starts, seed, box)
     with engine.unwatched():
         found = merge(Cloud(index, z, engine.evaluate(engine.dense(index, z))))
@@ -261,10 +261,19 @@ def sfsd(
         raise ValueError("The objectives are not finite at any of the starts. Give other starts, or bounds.")
     status = Status.time_limit
     with _asking(engine, "auto") as oracle:
+        ends_rest = False
         for walk in _sfsd.rounds(engine, *_sfsd.assign_supports(oracle, index, z), budget):
             found = merge(walk)
+            ends_rest = bool((walk.status[walk.f.argmin(axis=0)] == CONVERGED).all())
         found, settled = _sfsd.finish(engine, found, budget.points, budget.tol, budget.max_iter)
         status = Status.converged if settled else Status.max_iter
+        try:
+            if not ends_rest:  # steepest descent is too slow to tell a distant minimum from none
+                ends = rows(found, found.f.argmin(axis=0))
+                _units.ends(engine, engine.dense(ends.index, ends.z))
+        except _units.RunawayError as error:
+            status = Status.unbounded
+            warn_unbounded(problem, error.objectives)
     return to_front(
         engine,
         rows(found, thin(found.f, budget.points)),

@@ -9,7 +9,7 @@ import numpy as np
 
 from . import _beams, _storage
 from ._archive import Cloud
-from ._engine import Engine
+from ._engine import Engine, rows
 from ._trace import as_bytes
 from ._units import Units
 
@@ -91,7 +91,7 @@ class Checkpoint:
                 f"The checkpoint {str(self.path)!r} is damaged. Delete it, or choose another path."
             ) from error
         different = [key for key, value in self.identity.items() if identity.get(key) != value]
-        if not different and not np.allclose(probes, self.probes, rtol=self.engine.eps**0.6, atol=0, equal_nan=True):
+        if not different and not self._same_function(probes, state):
             different = ["objectives"]
         if different:
             raise ValueError(
@@ -99,6 +99,18 @@ class Checkpoint:
                 f"{' and '.join(different)}. It was left as it is; choose another path, or delete it."
             )
         return state
+
+    def _same_function(self, probes: np.ndarray, state: State) -> bool:
+        engine = self.engine
+        if not np.allclose(probes, self.probes, rtol=engine.eps**0.6, atol=0, equal_nan=True):
+            return False
+        if np.isfinite(probes).all():
+            return True
+        # Probes outside the function's domain say nothing, so the saved points are asked too.
+        points = rows(state.found, slice(None, None, 1 + len(state.found.f) // 8))
+        with engine.unwatched():
+            error = np.abs(engine.evaluate(engine.dense(points.index, points.z)) - points.f)
+        return bool((error <= engine.eps**0.4 * (np.abs(points.f) + state.units.f_scale)).all())
 
     def save(self, state: State) -> None:
         if self.engine.placement.leader:

@@ -9,7 +9,7 @@ MAX_N = 10_000_000
 MAX_M = 32
 MAX_WIDTH = 4_000
 MAX_STARTS = 100_000
-MAX_POINTS = 100_000
+MAX_FORWARD_N = 2_000
 MAX_ENTRIES = 200_000_000
 
 
@@ -21,6 +21,11 @@ def whole(value: Any, name: str, least: int, most: float = float("inf")) -> int:
         allowed = f"at least {least}" if most == float("inf") else f"from {least} to {most:,}"
         raise ValueError(f"{name} must be {allowed}; got {int(value):,}.")
     return int(value)
+
+
+def points(value: Any, m: int) -> int:
+    """The size of a front. Above two objectives, the time to thin one grows with its square."""
+    return whole(value, "points", 1, 100_000 if m <= 2 else 10_000)
 
 
 def positive(value: Any, name: str, above: float = 0.0) -> float:

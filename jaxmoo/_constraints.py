@@ -1,7 +1,7 @@
 """Checking a user's constraints, proving that they can be met, and building the feasible set."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,20 @@ from ._feasible import Feasible
 _SLACK = 1e-14
 
 
-def _per_variable(value: Any, n: int, name: str) -> np.ndarray:
+def _in_order(value: Any, names: Sequence[str] | None, name: str) -> Any:
+    """A mapping or a labelled Series as a list in the order of `names`; anything else as it is."""
+    if not isinstance(value, Mapping) and not (hasattr(value, "iloc") and value.ndim == 1):
+        return value
+    entries = {str(key): entry for key, entry in value.items()}
+    if names is not None and len(entries) == len(value) and entries.keys() >= set(names):
+        return [entries[label] for label in names]
+    if list(value.keys()) == list(range(len(value))) or (names is None and not isinstance(value, Mapping)):
+        return [entry for _, entry in value.items()]
+    raise ValueError(f"{name} has labels that do not match names. Label each variable once, or give a plain list.")
+
+
+def _per_variable(value: Any, n: int, names: Sequence[str] | None, name: str) -> np.ndarray:
+    value = _in_order(value, names, name)
     try:
         array = np.array(value, float)
     except (TypeError, ValueError) as error:
@@ -23,15 +36,17 @@ def _per_variable(value: Any, n: int, name: str) -> np.ndarray:
     return np.broadcast_to(array, n).copy()
 
 
-def _intervals(bounds: Any, min_size: Any, n: int, label: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _intervals(
+    bounds: Any, min_size: Any, n: int, names: Sequence[str] | None, label: Any
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Low, high and least, with each side that min_size rules out closed at 0."""
     try:
         low, high = (-np.inf, np.inf) if bounds is None else bounds
     except (TypeError, ValueError) as error:
         raise ValueError("bounds must be a pair (low, high), each one number or one for each variable.") from error
-    low = _per_variable(-np.inf if low is None else low, n, "The low side of bounds")
-    high = _per_variable(np.inf if high is None else high, n, "The high side of bounds")
-    least = _per_variable(0 if min_size is None else min_size, n, "min_size")
+    low = _per_variable(-np.inf if low is None else low, n, names, "The low side of bounds")
+    high = _per_variable(np.inf if high is None else high, n, names, "The high side of bounds")
+    least = _per_variable(0 if min_size is None else min_size, n, names, "min_size")
     if (least < 0).any() or np.isinf(least).any():
         raise ValueError("min_size is a magnitude, so it must be finite and at least 0.")
     for i in np.flatnonzero((low > high) | (low == np.inf) | (high == -np.inf)):
@@ -99,7 +114,7 @@ def build(
     def label(i: Any) -> str:
         return f"variable {i}" if names is None else repr(names[i])
 
-    low, high, least = _intervals(bounds, min_size, n, label)
+    low, high, least = _intervals(bounds, min_size, n, names, label)
     if total is not None:
         if np.ndim(total) or np.asarray(total).dtype.kind not in "iuf" or not np.isfinite(total):
             raise ValueError(f"total must be one finite number; got {total!r}.")
@@ -107,7 +122,7 @@ def build(
     free = _free(free, n, names)
     if len(free) == n:
         free, s, groups = free[:0], n, None
-    unit, members = _units(groups, free, n)
+    unit, members = _units(_in_order(groups, names, "groups"), free, n)
     sizes = (members < n).sum(axis=1)
     for i in np.flatnonzero((least > 0) & (np.append(sizes, 1)[unit] > 1)):
         raise ValueError(

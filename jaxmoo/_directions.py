@@ -20,7 +20,11 @@ def _point(engine: Engine, x: Any) -> np.ndarray:
     x = np.asarray(x, engine.dtype)
     if x.shape != (engine.n,) or not np.isfinite(x).all():
         raise ValueError(f"x must be {engine.n} finite numbers; got an array of shape {x.shape}.")
-    if reason := violation(engine.feasible, x):
+    # Limits are rounded inwards, so a point given on one may be a rounding outside it.
+    feasible = engine.feasible
+    inside = np.clip(np.sign(x) * np.maximum(np.abs(x), feasible.least), feasible.low, feasible.high)
+    x = np.where(np.abs(inside - x) <= 2 * engine.eps * np.abs(x), inside, x)
+    if reason := violation(feasible, x):
         raise ValueError(f"x must be feasible, but {reason}.")
     return x
 
@@ -100,18 +104,18 @@ def theta_j(problem: Problem, x: Any, support: Any, objectives: Any = None) -> D
 
 
 def constants(engine: Engine, seed: int) -> np.ndarray:
-    """(m,) Lipschitz estimates from the origin and three random feasible points."""
+    """(m,) Lipschitz estimates from the feasible point nearest 0 and three random ones."""
     rng = _starts.generator(seed, 1)
     u = _starts.draw(engine, 3, rng, (-1.0, 1.0)) * np.array([[0.3], [1], [1]], engine.dtype)
-    x = np.vstack([np.zeros((1, engine.n)), engine.dense(*_starts.project(engine, u))])
+    x = engine.dense(*_starts.project(engine, np.vstack([0 * u[:1], u])))
     return _lipschitz.estimate(engine, x, rng, 300)
 
 
 def lipschitz(problem: Problem, *, seed: int = 0) -> np.ndarray:
     """Estimates (m,) of the Lipschitz constant of each gradient, with no safety factor.
 
-    Each is the largest |eigenvalue| of the Hessian at the origin and at three random feasible points. That is
-    exact for a quadratic, and otherwise an estimate from below.
+    Each is the largest |eigenvalue| of the Hessian at the feasible point nearest 0 and at three random ones,
+    leaving out any where it is infinite. That is exact for a quadratic, and otherwise an estimate from below.
 
     Example:
         >>> import jaxmoo

@@ -18,7 +18,7 @@ _PARAMETERS = {
 
 
 class LicenceError(RuntimeError):
-    """Gurobi cannot run at all."""
+    """Gurobi cannot run, nearly always for want of a licence."""
 
 
 class TooLargeError(RuntimeError, ValueError):
@@ -106,6 +106,8 @@ class Gurobi:
                     f"The model has {len(miqp.low):,} variables, which is too large for this Gurobi licence; "
                     "the one that pip installs stops at 200."
                 ) from error
+            if error.errno in (GRB.Error.OUT_OF_MEMORY, GRB.Error.INVALID_ARGUMENT, GRB.Error.NUMERIC):
+                raise LicenceError(f"Gurobi failed on a model: {error}. Rescale the problem, or reduce it.") from error
             raise _unusable(error) from error
 
 

@@ -21,7 +21,7 @@ def spectral_norm(model: Model, iterations: Array, lane: tuple[Array, Array, Arr
     """
     x, weights, v = lane
     times = model.whole().curvature(x, weights)
-    size, shift = jnp.abs(times(v)).max(), jnp.finfo(x.dtype).eps
+    size, shift = model.whole().regular(lambda f: jnp.abs(f.curvature(x, weights)(v)).max()), jnp.finfo(x.dtype).eps
 
     def squared(v: Any) -> Array:
         return lax.fori_loop(0, 2, lambda _, w: times(w) / jnp.where(size > 0, size, 1), v) + shift * v

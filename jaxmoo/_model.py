@@ -14,15 +14,23 @@ from ._program import Program
 class Objectives(NamedTuple):
     """F on some of the variables, or all: (w,) -> (m,)."""
 
-    function: Callable[[Array, bool], Array]
+    function: Callable[[Array, float], Array]
     program: Program
 
     def values(self, z: Array) -> Array:
         """(m,)."""
-        return self.function(z, False)
+        return self.function(z, 0)
 
     def _smooth(self, z: Array) -> Array:
-        return self.function(z, True)
+        return self.function(z, 1)
+
+    def regular(self, derivative: Callable[["Objectives"], Array]) -> Array:
+        """A derivative, with NaN where it is truly infinite or undefined, and so depends on the smoothing."""
+        result = derivative(self)
+        if not self.program.steep:
+            return result
+        other = derivative(self._replace(function=lambda z, smooth: self.function(z, 256 * smooth)))
+        return jnp.where(jnp.abs(other - result) <= 1e-2 * jnp.abs(result), result, jnp.nan)
 
     def jacobian(self, z: Array) -> tuple[Array, Array]:
         """Values (m,) and Jacobian (m, w)."""

@@ -67,9 +67,10 @@ def _alternate(model: Model, schedule: Schedule, lane: Pair) -> Pair:
         return (jnp.where(moved, found.z, x), jnp.where(moved, found.alpha, alpha), count + moved, moved, finite)
 
     start = (lane.x, lane.alpha, jnp.zeros_like(lane.iterations), jnp.array(True), jnp.array(True))
-    x, alpha, count, _, finite = lax.while_loop(lambda state: state[3] & (state[2] < schedule.descents), descend, start)
+    most = jnp.minimum(schedule.descents, schedule.max_iter - lane.iterations)
+    x, alpha, count, _, finite = lax.while_loop(lambda state: state[3] & (state[2] < most), descend, start)
     index, z = model.feasible.project(x)
-    finished = (count == 0) | (lane.alternations + 1 >= schedule.alternations)
+    finished = ((count == 0) & (most > 0)) | (lane.alternations + 1 >= schedule.alternations)
     apart = jnp.sqrt(((x - model.feasible.spread(index, z)) ** 2).sum())
     status = first(
         (~finite, NON_FINITE),

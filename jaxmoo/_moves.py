@@ -156,8 +156,12 @@ def _single_moves(
         entering = variable[None]
         if feasible.grouped:
             entering = feasible.members.at[take(feasible.unit, variable, units)].get(mode="fill", fill_value=n)
-        joined = jnp.concatenate([jnp.where(gone | (index == variable), n, index), entering])
         # Slots at 0 stay while there is room, so that Newton's method can bring them back.
+        leaving = gone | (index == variable)
+        if feasible.buy_in:  # a free variable may have left its slot, which no counted one may take
+            spare = counted & ~used & ~leaving
+            leaving |= spare & (jnp.cumsum(spare) > room[i] - (take(pool_unit, j, units) < units))
+        joined = jnp.concatenate([jnp.where(leaving, n, index), entering])
         keep = largest((joined < n) * jnp.concatenate([1 + (used | ~counted), jnp.full(len(entering), 2)]), width)
         values = jnp.concatenate([values, jnp.where(entering == variable, value, 0)])
         return joined[keep], jnp.where(joined < n, values, 0)[keep]

@@ -89,10 +89,15 @@ class Pipeline:
             self.licence_failure = error
             warnings.warn(f"{error} Going on without Gurobi.", stacklevel=4)
 
+    def enter(self, state: State) -> None:
+        """Take on a state's units and front."""
+        self._rescale(state.units, state.fence)
+        self.best = state.found
+
     def advance(self, state: State) -> State:
         """One round."""
-        self._rescale(state.units, state.fence)
-        self.best, calls = state.found, self.gurobi.calls
+        self.enter(state)
+        calls = self.gurobi.calls
         stage = (self._find_units, self._phase_one, self._descend, self._search)[state.stage]
         try:
             state = stage(state, _starts.generator(self.seed, 3, state.round))
@@ -132,15 +137,16 @@ class Pipeline:
     def _fence_in(self, state: State, objectives: np.ndarray) -> State:
         """Start again inside a box, in which the front is finite."""
         unbounded = state.unbounded | np.isin(np.arange(self.engine.m), objectives)
-        if state.fence < math.inf:
-            raise ValueError(
-                "An objective falls without limit near a finite point, as a logarithm does at 0. Give bounds or "
-                "min_size that keep x away from it."
-            )
         limits = np.abs(
             np.concatenate([self.engine.feasible.low, self.engine.feasible.high, self.engine.feasible.witness[1]])
         )
-        fence = _FENCE * max(1.0, limits[np.isfinite(limits)].max(), self.engine.feasible.least.max())
+        least = max(1.0, limits[np.isfinite(limits)].max(), self.engine.feasible.least.max())
+        fence = _FENCE * least if state.fence == math.inf else state.fence / 4
+        if fence < least:
+            raise ValueError(
+                "An objective falls, at a finite point, by over 1e20 times its usual range. If it has a pole there, "
+                "give bounds or min_size that keep x away from it; if it is exponential, use its logarithm."
+            )
         self._rescale(state.units, fence)
         self.best = empty(self.engine)
         with self.engine.unwatched():
@@ -238,7 +244,8 @@ class Pipeline:
         engine, budget = self.engine, _effort.sfsd(self.engine, self.explore, self.points)
         sources = self._inward(state.reached if len(state.reached.f) else self.best)
         if self.earlier is not None:
-            sources = join(sources, self._inward(rows(self.earlier, thin(self.earlier.f, budget.points))))
+            earlier = self._inward(self.earlier)
+            sources = join(sources, rows(earlier, thin(earlier.f, budget.points)))
         index, z = sources.index, sources.z
         if not self.explore:  # the support search completes supports by itself
             oracle = self._oracle(16)
@@ -286,7 +293,8 @@ class Pipeline:
 
     def thinned(self, points: Cloud, limit: int) -> Cloud:
         """At most `limit` points, evenly spread, with one at least as good as each earlier point if there is room."""
-        if self.earlier is None or len(self.earlier.f) > limit or not len(points.f):
-            return rows(points, thin(points.f, self.points))
-        span = extent(points.f)
-        return rows(points, thin(points.f, limit, keep=reach(points.f / span, self.earlier.f / span)[0]))
+        f = points.f / self.engine.f_scale
+        if self.earlier is None or len(self.earlier.f) > limit or not len(f):
+            return rows(points, thin(f, self.points))
+        span = extent(f)
+        return rows(points, thin(f, limit, keep=reach(f / span, self._inward(self.earlier).f / span)[0]))

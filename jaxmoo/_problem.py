@@ -97,6 +97,11 @@ class Problem:
             function, arrays = _as_vector_function(objectives, args, dtype)
             program, data, m, captured = trace(function, n, dtype, arrays)
         _checks.whole(m, "The number of objectives", 1, _checks.MAX_M)
+        if program.gradient == "forward" and n > _checks.MAX_FORWARD_N:
+            raise ValueError(
+                f"JAX can differentiate the objectives only in forward mode, which is limited to n = "
+                f"{_checks.MAX_FORWARD_N:,}. In place of lax.while_loop, use lax.scan or a loop of fixed length."
+            )
         captured = [array for array in captured if np.size(array) > 1]
         for array in captured:
             _refuse_nan(array, "An array that the objectives read")

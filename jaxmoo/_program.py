@@ -35,22 +35,27 @@ class Op(NamedTuple):
     rule: str = "dense"  # how it runs on a support; see `classify` and `classify_patched`
 
 
-def bind(eqn: core.JaxprEqn, values: Sequence[Any], smooth: bool = False) -> list[Any]:
-    """Apply one equation. `smooth` moves a root's argument off 0, where its derivative is infinite."""
+def bind(eqn: core.JaxprEqn, values: Sequence[Any], smooth: float = 0) -> list[Any]:
+    """Apply one equation. A root's derivative is infinite at 0, so its argument moves `smooth` tiny steps off it."""
     name, params = eqn.primitive.name, eqn.params
     if smooth and name in _STEEP_AT_ZERO and jnp.issubdtype(jnp.result_type(values[0]), jnp.floating):
         base = values[0]
-        tiny = jnp.finfo(jnp.result_type(base)).eps ** 3
+        tiny = smooth * float(jnp.finfo(jnp.result_type(base)).eps) ** 3
         values = [base + jnp.where(base == 0, tiny, 0).astype(jnp.result_type(base)), *values[1:]]
     if smooth and name in _CONTROL_FLOW:
-        params = {key: _smoothed(value) for key, value in params.items()}
+        params = {key: _smoothed(value, smooth) for key, value in params.items()}
     result = eqn.primitive.bind(*values, **eqn.primitive.get_bind_params(params))
     return list(result) if eqn.primitive.multiple_results else [result]
 
 
-def _smoothed(param: Any) -> Any:
+def _steep(eqn: core.JaxprEqn) -> bool:
+    inner = (part for jaxpr in core.jaxprs_in_params(eqn.params) for part in jaxpr.eqns)
+    return eqn.primitive.name in _STEEP_AT_ZERO or any(map(_steep, inner))
+
+
+def _smoothed(param: Any, smooth: float) -> Any:
     if isinstance(param, tuple) and param and isinstance(param[0], core.ClosedJaxpr):
-        return tuple(map(_smoothed, param))
+        return tuple(_smoothed(branch, smooth) for branch in param)
     if not isinstance(param, core.ClosedJaxpr):
         return param
 
@@ -61,7 +66,7 @@ def _smoothed(param: Any) -> Any:
             return atom.val if isinstance(atom, core.Literal) else known[atom]
 
         for eqn in param.jaxpr.eqns:
-            known.update(zip(eqn.outvars, bind(eqn, [read(atom) for atom in eqn.invars], smooth=True)))
+            known.update(zip(eqn.outvars, bind(eqn, [read(atom) for atom in eqn.invars], smooth)))
         return [read(atom) for atom in param.jaxpr.outvars]
 
     return jax.make_jaxpr(run)(*param.in_avals)
@@ -128,10 +133,15 @@ class Program:
     def _costs(self) -> list[tuple[float, float]]:
         return [_cost(op.eqn) for op in self.ops]
 
+    @functools.cached_property
+    def steep(self) -> bool:
+        """Whether `smooth` can change anything."""
+        return any(_steep(op.eqn) for op in self.ops)
+
     def _start(self, data: Sequence[Array]) -> dict[int, Any]:
         return self.literals | dict(zip(self.data_slots, data))
 
-    def dense(self, data: Sequence[Array], x: Array, smooth: bool = False) -> Array:
+    def dense(self, data: Sequence[Array], x: Array, smooth: float = 0) -> Array:
         """F(x): (n,) -> (m,)."""
         known = self._start(data) | {0: x}
         for op in self.ops:
@@ -141,7 +151,7 @@ class Program:
             )
         return known[self.output]
 
-    def restrict(self, data: Sequence[Array], index: Array) -> Callable[[Array, bool], Array]:
+    def restrict(self, data: Sequence[Array], index: Array) -> Callable[[Array, float], Array]:
         """F as a function of the entries at `index` (w,), the rest being 0. An index of n is padding.
 
         The rows of the data are gathered here, once, so that a loop over the result does not repeat that.
@@ -162,7 +172,7 @@ class Program:
 
         bases, elsewhere = self._off_support(fixed, places)
 
-        def function(z: Array, smooth: bool = False) -> Array:
+        def function(z: Array, smooth: float = 0) -> Array:
             known = fixed | {0: jnp.where(inside((0, self.n)), z, 0)}
 
             def whole(slot: int) -> Any:
@@ -233,7 +243,8 @@ class Program:
             elif width and window:
                 flops, size = flops + self.n, size + self.n
             work, held = work + flops, held + size
-        return work, held
+        sweeps = (width or self.n) if self.gradient == "forward" else 1  # a derivative takes one for each variable
+        return sweeps * work, sweeps * held
 
     def gathered(self, width: int) -> float:
         """Floats that `restrict` copies out of the data."""
@@ -241,7 +252,7 @@ class Program:
         return float(rows + sum(_size(op.eqn.invars[0]) for op in self.ops if op.rule.startswith("patched")))
 
 
-def _patch(op: Op, parts: list[Any], width: int, smooth: bool) -> Array:
+def _patch(op: Op, parts: list[Any], width: int, smooth: float) -> Array:
     if op.eqn.primitive.name != "broadcast_in_dim":
         return bind(op.eqn, parts, smooth)[0]
     params = op.eqn.params

@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from ._archive import Cloud
 from ._engine import Engine
 from ._front import Front
+from ._problem import Problem
 from ._status import NON_FINITE, TIME_LIMIT, Status
 
 
@@ -68,6 +70,15 @@ def to_points(engine: Engine, lanes: Any) -> Points:
         f = engine.evaluate(x)
     codes = np.where(np.isfinite(f).all(axis=1), np.where(lanes.status < 0, TIME_LIMIT, lanes.status), NON_FINITE)
     return Points(x, f, np.array(list(Status), object)[codes], lanes.iterations.astype(int), engine.gurobi_calls)
+
+
+def warn_unbounded(problem: Problem, objectives: np.ndarray) -> None:
+    """Warn the caller of a public call."""
+    labels = problem.objective_names or [f"f{j + 1}" for j in range(problem.m)]
+    names = " and ".join(f"{j} ({labels[j]})" for j in objectives)
+    warnings.warn(
+        f"Objective {names} is unbounded below, so this is a finite part of the front. Give bounds.", stacklevel=3
+    )
 
 
 def to_front(engine: Engine, points: Cloud, status: Status, gurobi_calls: int) -> Front:

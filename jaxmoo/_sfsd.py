@@ -87,8 +87,8 @@ def _sources(population: Population, budget: Budget) -> tuple[np.ndarray, np.nda
     unit = (f - f[best].min(axis=0)) / extent(f[best])
     sample = np.flatnonzero(best)[:: 1 if f.shape[1] == 2 else 1 + best.sum() // 256]
     behind, crowding = np.maximum(-reach(unit[sample], unit)[1], 0), _crowding(unit, support)
-    # A gap that is narrow beside its distance behind the other supports cannot hide a piece of the front.
-    wide = (crowding > np.maximum(4 / budget.points, 6 * behind)) & (population.tries < _TRIES)
+    # A curve bulges across a gap by about the gap's square, so behind other supports only a wide one hides anything.
+    wide = (crowding > 4 / budget.points + np.maximum(6 * behind, np.sqrt(behind))) & (population.tries < _TRIES)
     wide = np.flatnonzero(wide & (best.sum() < 4 * budget.points))
     widest = wide[2 * places(support[wide], -crowding[wide]) < np.bincount(support[wide])[support[wide]] + 2]
     return widest[np.argsort(behind[widest] - crowding[widest], kind="stable")], behind > 4 / budget.points

@@ -19,7 +19,7 @@ from ._gurobi import Gurobi
 from ._pipeline import PHASES, Pipeline
 from ._problem import Problem
 from ._progress import Progress
-from ._results import to_front
+from ._results import to_front, warn_unbounded
 from ._status import Status
 
 _MOST_POINTS = 2000
@@ -50,7 +50,7 @@ def solve(
         points: The most points returned, spread evenly. By default about 1,500, and never above 2,000.
         time_limit: Seconds, compiling included, after which the front so far is returned.
         progress: Whether to show a bar. None shows one on a terminal or in a notebook.
-        callback: Called with the front so far after each round. A true result stops the run.
+        callback: Called after each round with the front so far, as `stopped`. A true result stops the run.
         checkpoint: A path. The run saves there as it goes, and resumes from the file if it exists.
         devices: JAX devices to spread the batches over.
 
@@ -67,7 +67,7 @@ def solve(
     engine = Engine(problem, time_limit, devices, bar)
     seed = _checks.whole(seed, "seed", 0)
     method = _checks.one_of(method, "method", ("moiht", "mospd", "mohyb", *_scalar.SOLVERS))
-    limit = _MOST_POINTS if points is None else _checks.whole(points, "points", 1, _checks.MAX_POINTS)
+    limit = _MOST_POINTS if points is None else _checks.points(points, problem.m)
     target = 1500 if points is None and problem.m <= 2 else limit
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the front so far; got {callback!r}.")
@@ -96,7 +96,8 @@ def solve(
             options["starts"] = _identity(starts if earlier is None else earlier)
             saver = _Saver(None if checkpoint is None else Checkpoint(checkpoint, engine, options))
             state = saver.load() or pipeline.begin()
-            pipeline.best, calls = state.found, state.gurobi_calls
+            pipeline.enter(state)
+            calls = state.gurobi_calls
             if method in ("moiht", "mohyb", "miqp"):
                 pipeline.check_licence()
             with saver:
@@ -116,10 +117,7 @@ def solve(
             status = Status.interrupted
         result = front(status)
     if state is not None and state.unbounded.any():
-        names = " and ".join(f"{j} ({result.objective_names[j]})" for j in np.flatnonzero(state.unbounded))
-        warnings.warn(
-            f"Objective {names} is unbounded below, so this is a finite part of the front. Give bounds.", stacklevel=2
-        )
+        warn_unbounded(problem, np.flatnonzero(state.unbounded))
     return result
 
 

@@ -68,6 +68,8 @@ class _Flattener:
     def _apply(self, eqn: core.JaxprEqn, inputs: list[int]) -> list[int]:
         if eqn.primitive.name == "jit":
             return self.walk(eqn.params["jaxpr"], inputs)
+        if eqn.primitive.name in ("remat2", "checkpoint"):
+            return self.walk(core.ClosedJaxpr(eqn.params["jaxpr"], ()), inputs)
         if all(slot in self.fixed for slot in inputs):
             return [self.hold(value) for value in bind(eqn, [self.fixed[slot] for slot in inputs])]
         if eqn.primitive.name == "pow" and isinstance(eqn.invars[1], core.Literal):

@@ -38,15 +38,15 @@ class RunawayError(Exception):
 def block_derivatives(model: Model, _: tuple[()], lane: tuple[Array, Array, Array]) -> tuple[Array, Array]:
     """Kernel: the gradient and the Hessian's diagonal of weights·F, for a block of variables."""
     index, z, weights = lane
-    objectives = model.on(index)
-    return objectives.gradient(z, weights), jnp.diagonal(objectives.hessian(z, weights))
+    regular = model.on(index).regular
+    return regular(lambda f: f.gradient(z, weights)), regular(lambda f: jnp.diagonal(f.hessian(z, weights)))
 
 
 def sampled_derivatives(model: Model, _: tuple[()], lane: tuple[Array, Array, Array]) -> tuple[Array, Array]:
     """Kernel: the gradient of weights·F, and its Hessian times some vectors."""
     x, weights, vectors = lane
-    objectives = model.whole()
-    return objectives.gradient(x, weights), jax.vmap(objectives.curvature(x, weights))(vectors)
+    regular = model.whole().regular
+    return regular(lambda f: f.gradient(x, weights)), regular(lambda f: jax.vmap(f.curvature(x, weights))(vectors))
 
 
 def derivatives(

@@ -79,6 +79,35 @@ def test_other_spellings_of_a_squared_norm(name):
     np.testing.assert_allclose(jaxmoo.lipschitz(problem), 2, rtol=1e-6)
 
 
+def test_a_norm_under_checkpointing():
+    problem = jaxmoo.Problem([distance, jax.checkpoint(SQUARED_NORMS["norm"])], 4, 2)
+    np.testing.assert_allclose(jaxmoo.lipschitz(problem), 2, rtol=1e-6)
+
+
+def test_forward_mode_is_refused_at_a_large_size():
+    with pytest.raises(ValueError, match="only in forward mode"):
+        jaxmoo.Problem(SQUARED_NORMS["while"], 3000, 2)
+
+
+def test_a_norm_that_is_infinitely_curved_at_the_origin():
+    problem, truth = jaxmoo.Problem([distance, jnp.linalg.norm], 4, 2), ridge_front()
+    assert_on_target(jaxmoo.solve(problem).f, np.column_stack([truth[:, 0], np.sqrt(np.abs(truth[:, 1]))]))
+    assert jaxmoo.lipschitz(problem)[1] < 100
+
+
+def test_a_root_that_is_infinitely_steep_on_its_bound():
+    def objectives(x):
+        return -np.abs(CENTRE) @ jnp.sqrt(x), jnp.sum(x**1.5)
+
+    front = jaxmoo.solve(jaxmoo.Problem(objectives, 4, 1, bounds=(0, 1)))
+    assert_on_target(front.f, on_axes(objectives, 4, np.linspace(0, 1, 20_001) ** 2))
+
+
+def test_lipschitz_keeps_to_the_feasible_set():
+    problem = jaxmoo.Problem(lambda x: jnp.sum(1 / (x + 1e-3)), 2, 2, bounds=(1, 2))
+    assert jaxmoo.lipschitz(problem)[0] == pytest.approx(2 / 1.001**3)
+
+
 def test_a_gradient_that_cannot_be_differentiated_again():
     problem = jaxmoo.Problem([distance, on_the_host], 4, 2, dtype=np.float32)
     assert problem._program.hessian == "differences"
@@ -184,6 +213,11 @@ def test_an_unbounded_objective(explore):
     assert front.status == "unbounded" and len(front) > 50
     on_the_true_front = np.isclose(front.f[:, 1], -2.5 * np.sqrt(front.f[:, 0]), atol=1e-4)
     assert on_the_true_front.mean() >= (1 if explore else 0.9)
+
+
+def test_sfsd_names_an_unbounded_objective():
+    with pytest.warns(UserWarning, match=r"1 \(f2\) is unbounded"):
+        assert jaxmoo.sfsd(jaxmoo.Problem(lambda x: (x @ x, -CENTRE @ x), 4, 2), 4, points=30).status == "unbounded"
 
 
 def test_objectives_that_are_never_finite():

@@ -86,6 +86,11 @@ def test_no_time_returns_the_projected_starts(method):
     np.testing.assert_array_equal(points.x[0], [0] * 7 + [7, 8, 9])
 
 
+def test_mospd_keeps_to_max_iter():
+    for most in (0, 1, 13):
+        assert jaxmoo.mospd(small_problem(), 4, max_iter=most).iterations.max() == most
+
+
 def test_sfsd_traces_the_supports_that_it_is_given():
     problem = small_problem()
     q, c = problem.args
@@ -96,7 +101,7 @@ def test_sfsd_traces_the_supports_that_it_is_given():
     oracles.assert_valid(problem, front)
     assert set(front.supports) <= set(map(tuple, supports))
     share, gap = oracles.quality(front.f, traced[jaxmoo._archive.nondominated(traced)])
-    assert share > 0.999 and gap < 0.005
+    assert share > 0.9995 and gap < 0.002
 
 
 def test_sfsd_completes_a_support_along_the_best_direction():

@@ -1,6 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 import oracles
+import pandas as pd
 import pytest
 from oracles import quadratics
 
@@ -28,6 +29,28 @@ def test_projection_matches_enumeration(kind):
         for point, target in zip(x, u):
             least = oracles.theta(target, np.zeros((1, 6)), 2, 2, **constraints)
             assert ((point - target) ** 2).sum() == pytest.approx(least, abs=1e-7)
+
+
+def test_a_free_variable_at_zero_lends_no_room_to_counted_ones():
+    constraints = {"bounds": (0, 5), "free": [0], "min_size": np.eye(7)[0] * 0.3}
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        root = rng.normal(size=(2, 7, 7))
+        problem = jaxmoo.problems.quadratic(root @ root.mT + 0.1 * np.eye(7), rng.normal(size=(2, 7)), 2, **constraints)
+        oracles.assert_valid(problem, jaxmoo.solve(problem, points=60), **constraints)
+
+
+def test_labelled_constraints_follow_the_names():
+    names, u = list("abcd"), np.array([[5.0, 5, 5, 5]])
+    high, groups = pd.Series({"d": 4.0, "c": 1.0, "b": 2.0, "a": 3.0}), {"a": "x", "d": "x", "b": "y", "c": "y"}
+    assert projected(u, 1, names=names, bounds=(0, high), groups=groups).tolist() == [[3, 0, 0, 4]]
+    with pytest.raises(ValueError, match="labels that do not match names"):
+        jaxmoo.Problem(jnp.sum, 4, 1, names=list("abce"), groups=groups)
+
+
+def test_a_point_on_a_bound_that_float32_cannot_hold():
+    problem = jaxmoo.Problem(lambda x: -x.sum(), 2, 1, bounds=(0, 0.1), dtype=np.float32)
+    assert jaxmoo.theta_j(problem, [0.1, 0], [0]).value == 0
 
 
 @pytest.mark.parametrize("kind", oracles.KINDS)

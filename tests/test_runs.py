@@ -128,6 +128,16 @@ def test_another_runs_checkpoint_is_refused_and_kept(tmp_path):
         assert path.read_bytes() == contents
 
 
+def test_a_checkpoint_tells_apart_functions_with_tiny_domains(tmp_path):
+    def problem(radius):
+        return jaxmoo.Problem(lambda x: (x.sum(), -jnp.log(radius**2 - x @ x)), 4, 2)
+
+    for _ in range(2):
+        jaxmoo.solve(problem(1e-3), checkpoint=tmp_path / "run.npz", time_limit=0)
+    with pytest.raises(ValueError, match="differs in objectives"):
+        jaxmoo.solve(problem(2e-3), checkpoint=tmp_path / "run.npz")
+
+
 def version_1_problem():
     """Its data are exact in binary, so the saved digest holds on any machine."""
     q = np.array([np.eye(10) + np.eye(10, k=1) / 4 + np.eye(10, k=-1) / 4, np.diag(np.arange(1.0, 11))])

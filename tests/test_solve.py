@@ -147,6 +147,18 @@ def test_a_solve_from_an_earlier_front_is_no_worse(explore):
         assert len(front) <= 2000 and jaxmoo.metrics.epsilon(front.f, earlier.f) < 1e-12
 
 
+def test_float32_with_tiny_units_and_many_points():
+    args = tuple(1e-9 * part for part in random_data(10, 2, 0))
+    front = jaxmoo.solve(jaxmoo.Problem(quadratics, 10, 3, args=args, dtype=np.float32), points=8000)
+    assert len(front) > 4000
+    assert oracles.quality(front.f, exact_front(*args, 3))[0] > 0.995
+
+
+def test_a_few_earlier_points_come_before_the_ends():
+    earlier = jaxmoo.solve(small_problem(), points=100)[[20, 35, 50, 65, 80]]
+    assert jaxmoo.metrics.epsilon(jaxmoo.solve(small_problem(), starts=earlier, points=5), earlier) < 1e-9
+
+
 def test_float32():
     args = random_data(10, 2, 0, kappa=100)
     front = jaxmoo.solve(jaxmoo.Problem(quadratics, 10, 3, args=args, dtype=np.float32))
