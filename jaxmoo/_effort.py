@@ -61,7 +61,7 @@ def phase_one(engine: Engine, explore: bool) -> PhaseOne:
 
 
 def sfsd(engine: Engine, explore: bool, points: int) -> _sfsd.Budget:
-    step, tol = (engine.m + 6) * engine.local_cost, max(1e-7, 30 * engine.eps)
+    step, tol = (engine.m + 6) * engine.local_cost, max(2e-6, 30 * engine.eps)
     if explore:
         return _sfsd.Budget(16, 1e-5, rounds=3, steps=_within(1e7, step, 2, 10))
     steps = _within(2e11, step * points, 30, 2000)

@@ -258,7 +258,7 @@ class Pipeline:
             self.report()
         if self.explore:
             return state._replace(stage=Stage.SEARCH)
-        front, settled = _sfsd.finish(engine, merge(last), self.points, budget.tol / 100, budget.max_iter)
+        front, settled = _sfsd.finish(engine, merge(last), self.points, max(1e-9, engine.eps / 3), budget.max_iter)
         self._conclude(state, front)
         return state._replace(stage=Stage.DONE, settled=settled)
 
