@@ -22,7 +22,7 @@ from ._theta import Oracle
 
 Box = tuple[float, float]
 _BOX = (-2.0, 2.0)
-_WAVE = 32
+_WAVE = 16
 
 
 def _begin(engine: Engine, starts: Any, seed: int, box: Box) -> tuple[np.ndarray, np.ndarray]:
@@ -66,6 +66,12 @@ def _asking(engine: Engine, mode: str) -> Iterator[Oracle]:
         warnings.warn(f"{oracle.failure} Going on with the bounds alone.", stacklevel=5)
 
 
+def _waves(engine: Engine, count: int) -> list[slice]:
+    """Under a time limit, starts go through a few at a time, so that some finish even if not all can."""
+    size = count if np.isinf(engine.seconds) else _WAVE * engine.placement.gain
+    return [slice(start, start + size) for start in range(0, count, size)]
+
+
 def _iht(
     engine: Engine,
     index: np.ndarray,
@@ -84,10 +90,7 @@ def _iht(
     with _asking(engine, subproblem) as oracle:
         if L is None:
             state.L[:] = _lipschitz.step_constant(constants(engine, seed))
-        # Under a time limit, starts go through in waves, so that some finish even if not all can.
-        wave = len(z) if np.isinf(engine.seconds) else _WAVE
-        for start in range(0, len(z), wave):
-            part = slice(start, start + wave)
+        for part in _waves(engine, len(z)):
             lanes = rows(state, part)
             if schedule is not None:
                 pairs = _mospd.begin(engine, index[part], z[part], schedule)
@@ -170,7 +173,8 @@ def mospd(
     engine, schedule = (Engine(problem, time_limit), _schedule(tau, tau_growth, eps, eps_decay, xy_tol, max_iter))
     state = _mospd.begin(engine, *_begin(engine, starts, seed, box), schedule)
     with contextlib.suppress(Stop):
-        _mospd.run(engine, state, schedule)
+        for part in _waves(engine, len(state.z)):
+            _mospd.run(engine, rows(state, part), schedule)
     return to_points(engine, state)
 
 

@@ -23,8 +23,8 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("--data", type=Path, help="a folder of CSV files: a header, then samples with the label last")
     add("--out", type=Path, help="the output folder (results/study, or results/study-quick)")
-    add("--phase-one-seconds", type=seconds, default=1.0, help="the limit of phase one (%(default)s)")
-    add("--sfsd-seconds", type=seconds, default=0.7, help="the limit of SFSD, and of MOSD (%(default)s)")
+    add("--phase-one-seconds", type=seconds, default=3.0, help="the limit of phase one (%(default)s)")
+    add("--sfsd-seconds", type=seconds, default=1.0, help="the limit of SFSD, and of MOSD (%(default)s)")
     add("--solve-seconds", type=seconds, help="the limit of the default solve (none)")
     add("--points", type=count, default=1500, help="SFSD's most points (%(default)s, like the default solve)")
     add("--solvers", nargs="+", choices=("paper", *runs.PAPER, runs.DEFAULT), help="run only these")
