@@ -84,7 +84,7 @@ def test_resume_does_only_the_missing_run_and_adds_its_time(finished, tmp_path):
 def test_other_settings_are_refused(finished):
     result = study(finished[1], "--sfsd-seconds", "9")
     assert result.returncode == 2
-    assert "--sfsd-seconds was 0.7, and is now 9" in result.stderr
+    assert "--sfsd-seconds was 1.0, and is now 9" in result.stderr
 
 
 def test_damaged_and_newer_runs_are_named(tmp_path):
