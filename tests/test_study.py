@@ -87,6 +87,15 @@ def test_other_settings_are_refused(finished):
     assert "--sfsd-seconds was 1.0, and is now 9" in result.stderr
 
 
+def test_a_folder_of_version_1_opens():
+    store = Store(ROOT / "tests" / "data" / "study-v1")
+    run = store.runs()["toy"]["default"]
+    assert run.f.tolist() == [[0, 1], [1, 0]]
+    assert run.facts["phases"]["solve"]["seconds"] == 0.5
+    assert store.settings()["--sfsd-seconds"] == 1
+    assert store.invocations() == [{"seconds": 2.5, "jobs": 2}]
+
+
 def test_damaged_and_newer_runs_are_named(tmp_path):
     store = Store(tmp_path)
     store.save("case", "run", Run({"version": 99}, {}))
