@@ -1,38 +1,39 @@
 PYTHON ?= python3
-BIN := .venv/bin
+VENV := .venv
+BIN := $(VENV)/bin
 
 .PHONY: run test lint notebooks clean
 
-run: .venv/.run
+run: $(VENV)/.run
 	@$(BIN)/jaxmoo
 
-test: .venv/.dev
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+test: $(VENV)/.dev
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile $(TESTS)
 
-lint: .venv/.dev
+lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check --exclude '*.md' .
 	$(BIN)/mypy
 
 # Runs the notebooks and stores their pictures in them.
-notebooks: .venv/.dev
+notebooks: $(VENV)/.dev
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python tests/test_notebooks.py
 
 clean:
-	rm -rf .venv
+	rm -rf .venv .venv-newest .venv-floors
 
 # Debian and Ubuntu ship a Python without ensurepip; there the system's pip fills the environment.
-.venv/.pip:
+$(VENV)/.pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxmoo needs Python 3.11 or later: make PYTHON=python3.11")'
-	@$(PYTHON) -m venv .venv || { $(PYTHON) -m venv --without-pip .venv && $(PYTHON) -m pip --python $(BIN)/python install -q pip; }
+	@$(PYTHON) -m venv $(VENV) || { $(PYTHON) -m venv --without-pip $(VENV) && $(PYTHON) -m pip --python $(BIN)/python install -q pip; }
 	@touch $@
 
-.venv/.run: pyproject.toml .venv/.pip
-	@echo "Installing into .venv ..."
+$(VENV)/.run: pyproject.toml $(VENV)/.pip
+	@echo "Installing into $(VENV) ..."
 	@$(BIN)/python -m pip install -q -e .
 	@touch $@
 
-.venv/.dev: pyproject.toml .venv/.pip
-	@echo "Installing into .venv ..."
-	@$(BIN)/python -m pip install -q -e '.[dev]'
-	@touch $@ .venv/.run
+$(VENV)/.dev: pyproject.toml $(VENV)/.pip
+	@echo "Installing into $(VENV) ..."
+	@$(BIN)/python -m pip install -q $(PIP_OPTIONS) -e '.[dev]'
+	@touch $@ $(VENV)/.run
