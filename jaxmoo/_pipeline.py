@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from . import _effort, _lipschitz, _moiht, _mospd, _newton, _scalar, _sfsd, _starts, _units
+from . import _effort, _isolated, _lipschitz, _moiht, _mospd, _newton, _scalar, _sfsd, _starts, _units
 from ._archive import Cloud, cloud, empty, extent, merge, reach, thin
 from ._checkpoint import Stage, State
 from ._engine import Engine, join, rows
@@ -279,6 +279,8 @@ class Pipeline:
         engine = self.engine
         inside = np.abs(front.z).max(axis=1) < state.fence  # a point on the fence is optimal only because of it
         front = rows(front, inside) if inside.any() else front
+        if len((isolated := _isolated.points(engine)).f):
+            front = merge(isolated, front)
         if self.earlier is not None:
             earlier = self._inward(self.earlier)
             if self.explore:

@@ -124,3 +124,28 @@ def test_a_long_only_frontier_has_no_holes_and_no_dust():
     x, steps = front.x, np.abs(np.diff(front.f, axis=0) / np.ptp(front.f, axis=0)).sum(axis=1)
     assert len(front) == 1500 and steps.max() < 2.1 / 1499
     assert x[x != 0].min() > 1e-12
+
+
+@pytest.mark.parametrize("explore", [True, False])
+@pytest.mark.parametrize(
+    ("constraints", "point"),
+    [
+        ({"bounds": (-0.5, 0.5), "total": 0}, [0, 0, 0, 0]),
+        ({"bounds": (-0.5, 0.5)}, [0, 0, 0, 0]),
+        ({"bounds": ([1, -0.5, -0.5, -0.5], [1, 0.5, 0.5, 0.5]), "total": 1}, [1, 0, 0, 0]),
+        ({"bounds": ([0.95, -0.5, -0.5, -0.5], [1.05, 0.5, 0.5, 0.5]), "total": 1}, [1, 0, 0, 0]),
+        ({"bounds": ([0, -0.3, -0.3, -0.3], [1, 0.3, 0.3, 0.3]), "total": 1}, [1, 0, 0, 0]),
+    ],
+    ids=["neutral", "no total", "a fixed holding", "a forced holding", "all in one"],
+)
+def test_the_front_holds_a_point_that_no_move_reaches(constraints, point, explore):
+    """The point has the least risk of all, and min_size parts it from every other."""
+    args = (
+        np.array([np.diag([1e-4, 0.02, 0.08, 0.18]), np.zeros((4, 4))]),
+        np.array([[0] * 4, [0.01, 0.03, 0.07, 0.12]]),
+    )
+    problem = jaxmoo.Problem(quadratics, 4, 3, args=args, min_size=0.2, **constraints)
+    for seed in range(3):
+        front = jaxmoo.solve(problem, seed=seed, explore=explore, points=30)
+        oracles.assert_valid(problem, front, min_size=0.2, **constraints)
+        assert front.x[0].tolist() == point
