@@ -8,6 +8,12 @@ from scipy import sparse
 from ._feasible import Feasible
 from ._gurobi import Gurobi, Miqp
 
+_BIG_M = 1e5
+"""Past this many units an indicator replaces the big-M, through which an integer's tolerance would leak."""
+
+_ROW_RANGE = 1e4
+"""The largest coefficient in the total's row, whose smallest is 1 if the units allow."""
+
 
 class Choice(NamedTuple):
     """A support from Gurobi, with rough values (w,) that give each variable's sign, and if it is proved best."""
@@ -30,7 +36,7 @@ def whole_model(
     gurobi: Gurobi,
     feasible: Feasible,
     origin: np.ndarray,
-    unit: float,
+    unit: np.ndarray | float,
     reach: tuple[np.ndarray, np.ndarray],
     quadratic: np.ndarray | None,
     slopes: np.ndarray,
@@ -40,11 +46,16 @@ def whole_model(
 ) -> tuple[Choice | None, float]:
     """Minimise max_j slopes_j·e + ½ eᵀ quadratic e, with x = origin + unit·e feasible. None is the identity.
 
-    `reach` is a box that holds a minimiser x. It gives the big-M, and where it is infinite an indicator does.
+    `unit` is one length, or one for each variable. `reach` is a box that holds a minimiser x. It gives the big-M,
+    and where it is too wide an indicator does.
     """
     n, units = feasible.n, len(feasible.members)
-    low, high = np.maximum(feasible.low, reach[0]) / unit, np.minimum(feasible.high, reach[1]) / unit
-    least, start = feasible.least / unit, origin / unit
+    floor, ceiling = np.maximum(feasible.low, reach[0]), np.minimum(feasible.high, reach[1])
+    floor = np.where(floor > 0, np.maximum(floor, feasible.least), floor)
+    ceiling = np.where(ceiling < 0, np.minimum(ceiling, -feasible.least), ceiling)
+    low, high, least, start = (part / unit for part in (floor, ceiling, feasible.least, origin))
+    # A variable that cannot be 0 needs no big-M, which could be far larger than its range.
+    needed = (low > 0) | (high < 0)
     # One binary for each unit and each free variable, and a second, for negative values, where min_size splits it.
     owner = feasible.unit.copy()
     owner[feasible.free] = units + np.arange(len(feasible.free))
@@ -55,7 +66,7 @@ def whole_model(
     size = first + len(split) + (len(slopes) > 1)
     constraints: list[tuple[dict[int, float], float]] = []
     unless = []
-    for i in range(n):
+    for i in np.flatnonzero(~needed & (low < high)).tolist():
         for sign, wall, other_wall, mine, other in (
             (1, high[i], -low[i], up[i], down[i]),
             (-1, -low[i], high[i], down[i], up[i]),
@@ -63,7 +74,7 @@ def whole_model(
             row = {i: float(sign)}
             if least[i] > 0 and other_wall > 0:
                 row[other] = least[i]
-            if np.isinf(wall):
+            if wall > (0 if careful and quadratic is not None else _BIG_M):
                 unless.append((mine, row, -sign * start[i]))
             else:
                 constraints.append(
@@ -78,12 +89,15 @@ def whole_model(
     else:
         linear[:n] = slopes[0]
     if feasible.total is not None:
-        constraints.append((dict.fromkeys(range(n), 1), feasible.total / unit - start.sum()))
+        shares = unit * (low < high)
+        norm = max(shares[shares > 0].min(), shares.max() / _ROW_RANGE) if shares.any() else np.inf
+        constraints.append((dict(enumerate(shares / norm)), (feasible.total - origin.sum()) / norm))
     entries = [(r, column, value) for r, (row, _) in enumerate(constraints) for column, value in row.items()]
     r, column, value = map(np.array, zip(*entries))
     binary = (np.arange(size) >= n) & (np.arange(size) < first + len(split))
     lower, upper = np.where(binary, 0, -np.inf), np.where(binary, 1, np.inf)
-    lower[:n], upper[:n] = low - start, high - start
+    lower[:n], upper[:n] = (floor - origin) / unit, (ceiling - origin) / unit
+    lower[up[needed]] = 1
     curvature = sparse.csr_array(sparse.eye_array(n) if quadratic is None else quadratic)
     curvature.resize((size, size))
     miqp = Miqp(
@@ -101,6 +115,7 @@ def whole_model(
     if answer.v is None:
         return None, np.inf
     used = (answer.v[up] > 0.5) | (answer.v[down] > 0.5)
+    used &= (low < high) | needed | (least == 0)  # with min_size, a variable in use is not 0
     x = np.where(used, feasible.entry(origin + unit * answer.v[:n], xp=np), 0)
     return choice(feasible, used, x, answer.optimal), answer.value
 
