@@ -10,7 +10,7 @@ import numpy as np
 from . import _beams, _storage
 from ._archive import Cloud
 from ._engine import Engine, rows
-from ._trace import as_bytes
+from ._fingerprint import as_bytes
 from ._units import Units
 
 VERSION = 1

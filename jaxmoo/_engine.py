@@ -18,8 +18,9 @@ from . import _checks
 from ._devices import Placement
 from ._model import Arrays, Model
 from ._packing import Layout, pack, unpack
-from ._problem import Problem, precision
+from ._problem import Problem
 from ._progress import Progress
+from ._scope import precision
 from ._status import RUNNING, Status
 
 Lanes = TypeVar("Lanes")

@@ -1,8 +1,10 @@
 """`Problem`: objectives, data and constraints, checked and traced once."""
 
-import contextlib
+import copy
 import hashlib
-from collections.abc import Callable, Iterator, Sequence
+import pickle
+import warnings
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -11,21 +13,11 @@ import numpy as np
 
 from . import _checks, _constraints
 from ._feasible import Feasible
+from ._fingerprint import as_bytes
+from ._objectives import as_vector_function
 from ._program import Program
-from ._trace import as_bytes, trace
-
-
-@contextlib.contextmanager
-def precision(dtype: np.dtype) -> Iterator[None]:
-    """JAX's settings for our calls. They hold in this thread only, and end with the block."""
-    with (
-        jax.enable_x64(dtype == np.float64),
-        jax.default_matmul_precision("highest"),
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-        jax.debug_nans(False),
-    ):
-        yield
+from ._scope import precision
+from ._trace import on_host, trace
 
 
 class Problem:
@@ -94,9 +86,15 @@ class Problem:
         names = _labels(names, n, "names")
         feasible = _constraints.build(n, s, names, dtype, bounds, total, min_size, groups, free)
         with precision(dtype):
-            function, arrays = _as_vector_function(objectives, args, dtype)
-            program, data, m, captured = trace(function, n, dtype, arrays)
-        _checks.whole(m, "The number of objectives", 1, _checks.MAX_M)
+            function, arrays = as_vector_function(objectives, args, lambda leaf, where: _as_array(leaf, dtype, where))
+        program, data, captured, crossed = trace(function, n, dtype, arrays)
+        if crossed:
+            warnings.warn(
+                f"The objectives combine an array of shape ({crossed}, 1) with one of shape ({crossed},), which "
+                f"broadcasts to {crossed} × {crossed}. If the column is a target, flatten it with ravel().",
+                stacklevel=2,
+            )
+        m = _checks.whole(program.m, "The number of objectives", 1, _checks.MAX_M)
         if program.gradient == "forward" and n > _checks.MAX_FORWARD_N:
             raise ValueError(
                 f"JAX can differentiate the objectives only in forward mode, which is limited to n = "
@@ -127,6 +125,19 @@ class Problem:
     def __delattr__(self, name: str) -> None:
         self.__setattr__(name, None)
 
+    def __copy__(self) -> "Problem":
+        return _with_state(type(self), vars(self))
+
+    def __deepcopy__(self, _: dict[int, Any]) -> "Problem":
+        return copy.copy(self)  # nothing in it can change
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle
+
+        state = {name: value for name, value in vars(self).items() if name != "_program"}
+        state["_data"] = tuple(map(on_host, self._data))
+        return _unpickled, (type(self), cloudpickle.dumps(state), self._program.key)
+
     def __repr__(self) -> str:
         return f"Problem(n={self.n}, s={self.s}, m={self.m})"
 
@@ -138,6 +149,30 @@ class Problem:
         if x.ndim not in (1, 2) or x.shape[-1] != self.n:
             raise ValueError(f"x has shape {x.shape}; give one point ({self.n},) or a batch (k, {self.n}).")
         return Engine(self).evaluate(x.reshape(-1, self.n)).reshape(*x.shape[:-1], self.m)
+
+
+def _with_state(kind: type[Problem], state: dict[str, Any]) -> Problem:
+    problem = object.__new__(kind)
+    vars(problem).update(state)
+    return problem
+
+
+def _unpickled(kind: type[Problem], pickled: bytes, key: str) -> Problem:
+    """Operations cannot be pickled, so they are traced again. The numbers are those that the problem was built with."""
+    state = pickle.loads(pickled)
+    dtype = state["dtype"]
+    with precision(dtype), warnings.catch_warnings(action="ignore"):
+        function, arrays = as_vector_function(
+            state["objectives"], state["args"], lambda leaf, where: _as_array(leaf, dtype, where)
+        )
+        program = trace(function, state["n"], dtype, arrays).program
+        data = jax.device_put(state["_data"])
+    if program.key != key:
+        raise ValueError(
+            "The pickled problem's objectives no longer trace as they did when it was built: something that they "
+            "read has changed its shape or its code, or this is another version of JAX. Build the problem again."
+        )
+    return _with_state(kind, state | {"_program": program, "_data": data})
 
 
 def _labels(labels: Any, count: int, name: str) -> tuple[str, ...] | None:
@@ -182,54 +217,3 @@ def _as_array(leaf: Any, dtype: np.dtype, where: str) -> Any:
         _refuse_nan(array, where)
         return array
     return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
-
-
-def _as_vector_function(objectives: Any, args: Any, dtype: np.dtype) -> tuple[Callable[..., jax.Array], list[Any]]:
-    """A fresh function (x, *arrays) -> (m,), which no cache of JAX's has seen, and those arrays."""
-    several = isinstance(objectives, Sequence)
-    functions = list(objectives) if several else [objectives]
-    if not functions or not all(map(callable, functions)):
-        raise TypeError(f"objectives must be a function, or a sequence of one or more; got {objectives!r}.")
-    leaves, tree = jax.tree_util.tree_flatten_with_path(args)
-    arrays = [_as_array(leaf, dtype, f"args{jax.tree_util.keystr(path)}") for path, leaf in leaves]
-
-    def function(x: jax.Array, *traced: jax.Array) -> jax.Array:
-        supply = iter(traced)
-        data = jax.tree.unflatten(
-            tree, [leaf if array is None else next(supply) for (_, leaf), array in zip(leaves, arrays)]
-        )
-        results = [_call(each, x) if args is None else _call(each, x, data) for each in functions]
-        values = results if several else results[0]
-        parts = values if isinstance(values, tuple | list) else [values]
-        if not parts or not all(isinstance(part, jax.Array | np.ndarray | np.number | float | int) for part in parts):
-            raise TypeError(f"The objectives must return numbers: an array, a tuple or a list; got {values!r}.")
-        shapes = [jnp.shape(part) for part in parts]
-        if any(len(shape) > 1 or (parts is values and shape not in ((), (1,))) for shape in shapes):
-            raise ValueError(
-                f"Each objective must be a scalar, but the shapes returned are {', '.join(map(str, shapes))}. "
-                "Reduce each to one number, with jnp.sum or jnp.mean."
-            )
-        if any(jnp.iscomplexobj(part) for part in parts):
-            raise TypeError("The objectives must be real; take jnp.abs or jnp.real of a complex value.")
-        return jnp.concatenate([jnp.asarray(part, dtype).ravel() for part in parts])
-
-    return function, [array for array in arrays if array is not None]
-
-
-def _call(function: Callable[..., Any], x: jax.Array, *data: Any) -> Any:
-    try:
-        return function(x, *data)
-    except jax.errors.TracerArrayConversionError as error:
-        raise TypeError(
-            "The objectives pass x or args to NumPy, which JAX cannot trace. Use jax.numpy (jnp) in place of numpy."
-        ) from error
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
-        raise TypeError(
-            "The objectives use x or args as a Python value, in `if`, `float()` or `math`, which JAX cannot trace. "
-            "Use jax.numpy: jnp.where or jax.lax.cond for a branch."
-        ) from error
-    except jax.errors.NonConcreteBooleanIndexError as error:
-        raise TypeError("The objectives index with a mask, which JAX cannot trace. Use jnp.where.") from error
-    except TypeError as error:
-        call = "fn(x, args)" if data else "fn(x)"
-        raise TypeError(f"The objectives failed when called as {call} with x of shape {x.shape}: {error}") from error
