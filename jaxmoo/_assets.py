@@ -1,82 +1,119 @@
 """Per-asset inputs of a portfolio, matched by label and checked."""
 
-import warnings
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ._features import is_pandas, numbers
+from . import _alignment, _numbers, _tables
+from ._caller import warn
 from ._labels import listing
 
+_ROUNDING = 1e-4
+"""The relative error allowed in a covariance, which is often copied with few digits."""
 
-def moments(mean: Any, covariance: Any) -> tuple[np.ndarray, np.ndarray, list[Any] | None]:
-    """The mean (n,) and the covariance (n, n) in one order, and the assets' labels if either has them."""
+_NO_VARIANCE = 1e-14
+"""Below this share of the largest variance, a variance is the rounding error of a riskless asset."""
+
+
+def moments(mean: Any, covariance: Any, names: Sequence[Any] | None) -> tuple[np.ndarray, np.ndarray, list[Any] | None]:
+    """The mean (n,), the covariance (n, n) and the data's labels, in the order of `names` if it lists those."""
     labels = None
-    if _is_labelled(mean):
-        labels = _unique("mean", mean.keys())
-        mean = [value for _, value in mean.items()]
-    if is_pandas(covariance, "DataFrame"):
-        columns = _unique("covariance", covariance.columns)
-        labels = columns if labels is None else labels
-        _check_same("mean", labels, "covariance's columns", columns)
-        rows = _unique("covariance", covariance.index)
-        if set(rows) != set(columns) and rows == list(range(len(columns))):  # Rows that were never labelled.
-            covariance = covariance.set_axis(covariance.columns)
-        else:
-            _check_same("covariance's rows", rows, "its columns", columns)
-        covariance = covariance.loc[labels, labels]
-    mean, covariance = numbers("mean", mean), numbers("covariance", covariance)
+    if (given := _alignment.entries(mean)) is not None:
+        labels, mean = given
+        _alignment.refuse_repeats(labels, "mean")
+    mean = _numbers.finite(mean, "mean")
+    if (table := _tables.read(covariance)) is None or table.is_series:
+        covariance = _numbers.finite(covariance, "covariance")
+    else:
+        covariance, labels = _of_frame(table, labels)
     if mean.ndim != 1 or not mean.size or covariance.shape != 2 * mean.shape:
         raise ValueError(
             f"mean and covariance must have shapes (n,) and (n, n); got {mean.shape} and {covariance.shape}."
         )
-    size = np.abs(covariance).max()
-    if np.abs(covariance - covariance.T).max() > 1e-4 * size:
+    if labels is not None and names is not None and not isinstance(labels, range):
+        if (order := _alignment.permutation(labels, names)) is not None:
+            mean, covariance, labels = mean[order], covariance[np.ix_(order, order)], [labels[i] for i in order]
+        elif len(names) == len(labels) and not _alignment.agree_by_place(labels, names):
+            _check_same("names", names, "the data", labels)
+    if np.abs(covariance - covariance.T).max() > _ROUNDING * np.abs(covariance).max():
         raise ValueError("covariance is not symmetric. Pass the whole matrix, with rows and columns in one order.")
     covariance = (covariance + covariance.T) / 2
-    try:
-        # The shift lets a singular matrix pass, also after rounding.
-        np.linalg.cholesky(covariance + 1e-4 * (size or 1) * np.eye(len(mean)))
-    except np.linalg.LinAlgError:
-        warnings.warn(
+    if not _is_semidefinite(covariance):
+        warn(
             "covariance has a negative eigenvalue, so a portfolio's variance may come out negative. "
-            "Estimate it from rows without gaps.",
-            stacklevel=3,
+            "Estimate it from rows without gaps."
         )
-    return mean, covariance, labels
+    return mean, covariance, None if labels is None else list(labels)
 
 
 def aligned(name: str, value: Any, labels: list[Any] | None) -> Any:
-    """A Series or a mapping as a list in the order of `labels`; anything else as it is."""
-    if not _is_labelled(value):
+    """Labelled values as a list in the order of `labels`; anything else as it is."""
+    if (given := _alignment.entries(value)) is None:
         return value
-    keys = _unique(name, value.keys())
+    _alignment.refuse_repeats(given.labels, name)
     if labels is None:
-        labels = list(range(len(keys)))
-        if set(keys) != set(labels):
+        labels = list(range(len(given.labels)))
+        if set(given.labels) != set(labels):
             raise ValueError(f"{name} has labels and the assets have none. Pass names=, or a plain array.")
-    entries = dict(value.items())
-    if missing := [label for label in labels if label not in entries]:
+    found = _alignment.places(given.labels, labels)
+    if set(found) == {None}:  # Numbered, or labelled with new names: Problem matches it.
+        return value
+    if missing := [label for label, place in zip(labels, found) if place is None]:
         raise ValueError(f"{name} has no entry for {listing(map(repr, missing))}. Give one for every asset.")
-    return [entries[label] for label in labels]
+    return [given.values[place] for place in found if place is not None]
 
 
-def _is_labelled(value: Any) -> bool:
-    return isinstance(value, Mapping) or is_pandas(value, "Series")
+def _of_frame(table: _tables.Table, labels: Sequence[Any] | None) -> tuple[np.ndarray, Sequence[Any] | None]:
+    """A covariance with both axes in the order of the mean's `labels`, or else of its columns; and that order."""
+    rows, columns = table.row_labels, table.column_labels
+    if len(table.headers) == len(table) + 1:
+        rows, cells = table.labelled_rows()
+        columns = [column.label for column in cells]
+        matrix = np.array([_numbers.of_column(each, f"Column {each.label!r} of covariance") for each in cells]).T
+        _numbers.refuse_non_finite(matrix, "covariance")
+    else:
+        matrix = _numbers.finite(table.native, "covariance")
+    _alignment.refuse_repeats(columns, "covariance")
+    _alignment.refuse_repeats(rows, "covariance")
+    if not isinstance(rows, range) or (table.index is not None and set(rows) == set(columns)):
+        _check_same("covariance's rows", rows, "its columns", columns)
+        matrix = matrix[np.array(_alignment.places(rows, columns), int)]
+    if matrix.shape != (len(columns), len(columns)):
+        return matrix, labels
+    if table.index is None:  # These libraries make up names for columns that have none.
+        if isinstance(columns, range):
+            return matrix, labels
+        if labels is not None and set(_alignment.places(columns, labels)) == {None}:
+            if not isinstance(labels, range):
+                _alignment.warn_unmatched("covariance", columns, labels)
+            return matrix, labels
+    labels = columns if labels is None else labels
+    _check_same("mean", labels, "covariance's columns", columns)
+    order = np.array(_alignment.places(columns, labels), int)
+    return matrix[np.ix_(order, order)], labels
 
 
-def _unique(name: str, labels: Any) -> list[Any]:
-    seen: dict[Any, None] = {}
-    for label in labels:
-        if label in seen:
-            raise ValueError(f"{name} has the label {label!r} twice. Give each asset its own.")
-        seen[label] = None
-    return list(seen)
+def _is_semidefinite(covariance: np.ndarray) -> bool:
+    """Judged on the correlations, so that a volatile asset cannot hide a fault among quiet ones."""
+    floor = _NO_VARIANCE * (np.abs(covariance).max() or 1)
+    deviations = np.sqrt(np.maximum(np.abs(covariance.diagonal()), floor / _ROUNDING))
+    try:
+        # The shift lets a singular matrix pass, also after rounding.
+        np.linalg.cholesky(covariance / deviations / deviations[:, None] + _ROUNDING * np.eye(len(covariance)))
+    except np.linalg.LinAlgError:
+        return False
+    return True
 
 
-def _check_same(name: str, labels: list[Any], other_name: str, others: list[Any]) -> None:
-    if odd := set(labels) ^ set(others):
+def _check_same(name: str, labels: Sequence[Any], other_name: str, others: Sequence[Any]) -> None:
+    odd = [
+        label
+        for own, rest in ((labels, others), (others, labels))
+        for label, place in zip(own, _alignment.places(rest, own))
+        if place is None
+    ]
+    if odd:
         raise ValueError(
             f"{name} and {other_name} must name the same assets; only one of them has "
             f"{listing(sorted(map(repr, odd)))}. Relabel them, or pass plain arrays in one order."

@@ -9,6 +9,7 @@ import numpy as np
 
 from . import _checks, _descent, _lipschitz, _moiht, _mospd, _sfsd, _starts, _units
 from ._archive import Cloud, merge, thin
+from ._arguments import refuse_infinities
 from ._constraints import compress
 from ._directions import constants
 from ._engine import Engine, Stop, assign, rows
@@ -262,6 +263,7 @@ def sfsd(
     with engine.unwatched():
         found = merge(Cloud(index, z, engine.evaluate(engine.dense(index, z))))
     if not len(found.f):
+        refuse_infinities(problem.args)
         raise ValueError("The objectives are not finite at any of the starts. Give other starts, or bounds.")
     status = Status.time_limit
     with _asking(engine, "auto") as oracle:

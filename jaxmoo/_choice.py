@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from . import _alignment, _numbers
 from ._labels import position
 
 
@@ -28,7 +29,7 @@ def knee(f: np.ndarray) -> int:
 
 def best(f: np.ndarray, names: Sequence[str], weights: Any, limits: Any) -> int:
     """The row within `limits` that has the least weighted maximum of the scaled objectives."""
-    if limits is not None and not hasattr(limits, "items"):
+    if limits is not None and _alignment.entries(limits) is None:
         raise TypeError(f"limits must map objectives to upper limits, such as {{{names[0]!r}: 0.02}}.")
     upper = _per_objective("limits", {} if limits is None else limits, names, np.inf)
     limited = upper < np.inf
@@ -55,14 +56,14 @@ def _least_worst(unit: np.ndarray, w: np.ndarray) -> int:
 
 
 def _per_objective(what: str, given: Any, names: Sequence[str], default: float) -> np.ndarray:
-    if hasattr(given, "items"):
-        entries = {position(key, names): value for key, value in given.items()}
-        if len(entries) < len(given):
+    if (labelled := _alignment.entries(given)) is not None:
+        entries = {position(key, names): value for key, value in zip(*labelled)}
+        if len(entries) < len(labelled.values):
             raise ValueError(f"{what} gives one objective twice, by name and by index. Keep one.")
         given = [entries.get(j, default) for j in range(len(names))]
     try:
-        values = np.asarray(given, dtype=np.float64)
-    except (TypeError, ValueError):
+        values = _numbers.floats(given, what)
+    except TypeError:
         raise TypeError(f"{what} must be numbers; got {given!r}.") from None
     if values.shape != (len(names),) or np.isnan(values).any():
         raise ValueError(f"{what} needs one number for each of the {len(names)} objectives; got {given!r}.")

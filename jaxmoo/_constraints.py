@@ -1,33 +1,22 @@
 """Checking a user's constraints, proving that they can be met, and building the feasible set."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from . import _alignment, _bounds, _numbers, _tables
 from ._feasible import Feasible
 
 _SLACK = 1e-14
 
 
-def _in_order(value: Any, names: Sequence[str] | None, name: str) -> Any:
-    """A mapping or a labelled Series as a list in the order of `names`; anything else as it is."""
-    if not isinstance(value, Mapping) and not (hasattr(value, "iloc") and value.ndim == 1):
-        return value
-    entries = {str(key): entry for key, entry in value.items()}
-    if names is not None and len(entries) == len(value) and entries.keys() >= set(names):
-        return [entries[label] for label in names]
-    if list(value.keys()) == list(range(len(value))) or (names is None and not isinstance(value, Mapping)):
-        return [entry for _, entry in value.items()]
-    raise ValueError(f"{name} has labels that do not match names. Label each variable once, or give a plain list.")
-
-
 def _per_variable(value: Any, n: int, names: Sequence[str] | None, name: str) -> np.ndarray:
-    value = _in_order(value, names, name)
+    value = _alignment.per_variable(value, names, name)
     try:
-        array = np.array(value, float)
-    except (TypeError, ValueError) as error:
+        array = _numbers.floats(value, name)
+    except TypeError as error:
         raise TypeError(f"{name} must be a number or {n} numbers, one for each variable; got {value!r}.") from error
     if array.shape not in ((), (n,)):
         raise ValueError(f"{name} has shape {array.shape}; give one number, or {n}, one for each variable.")
@@ -40,10 +29,7 @@ def _intervals(
     bounds: Any, min_size: Any, n: int, names: Sequence[str] | None, label: Any
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Low, high and least, with each side that min_size rules out closed at 0."""
-    try:
-        low, high = (-np.inf, np.inf) if bounds is None else bounds
-    except (TypeError, ValueError) as error:
-        raise ValueError("bounds must be a pair (low, high), each one number or one for each variable.") from error
+    low, high = _bounds.sides(bounds, n, names)
     low = _per_variable(-np.inf if low is None else low, n, names, "The low side of bounds")
     high = _per_variable(np.inf if high is None else high, n, names, "The high side of bounds")
     least = _per_variable(0 if min_size is None else min_size, n, names, "min_size")
@@ -66,7 +52,8 @@ def _intervals(
 
 
 def _free(free: Any, n: int, names: Sequence[str] | None) -> np.ndarray:
-    chosen = set()
+    _numbers.refuse_mask(free, "free")
+    chosen, free = set(), _tables.plain(free)
     for item in [] if free is None else [free] if np.ndim(free) == 0 and not isinstance(free, set) else free:
         if isinstance(item, str):
             if names is None or item not in names:
@@ -116,13 +103,18 @@ def build(
 
     low, high, least = _intervals(bounds, min_size, n, names, label)
     if total is not None:
+        _numbers.refuse_mask(total, "total")
         if np.ndim(total) or np.asarray(total).dtype.kind not in "iuf" or not np.isfinite(total):
             raise ValueError(f"total must be one finite number; got {total!r}.")
         total = float(total)
+        _numbers.narrowed(np.array(total), dtype, "total")
+    # A wide bound may overflow, since no point can reach it; the value nearest 0 may not.
+    _numbers.narrowed(np.clip(0, low, high), dtype, "bounds")
+    _numbers.narrowed(least, dtype, "min_size")
     free = _free(free, n, names)
     if len(free) == n:
         free, s, groups = free[:0], n, None
-    unit, members = _units(_in_order(groups, names, "groups"), free, n)
+    unit, members = _units(_alignment.per_variable(groups, names, "groups"), free, n)
     sizes = (members < n).sum(axis=1)
     for i in np.flatnonzero((least > 0) & (np.append(sizes, 1)[unit] > 1)):
         raise ValueError(
@@ -154,7 +146,8 @@ def build(
 
 def _inward(limit: np.ndarray, dtype: np.dtype, side: int) -> np.ndarray:
     """Round to the dtype towards the inside, so that float32 points keep the user's float64 bounds."""
-    rounded = limit.astype(dtype)
+    with np.errstate(over="ignore"):
+        rounded = limit.astype(dtype)
     outside = rounded < limit if side > 0 else rounded > limit
     return np.where(outside, np.nextafter(rounded, dtype.type(side * np.inf)), rounded)
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks, _lipschitz, _starts
+from . import _checks, _lipschitz, _numbers, _points, _starts, _tables
 from ._constraints import compress, violation
 from ._descent import support_direction
 from ._engine import Engine
@@ -17,7 +17,8 @@ _NOT_FINITE = "The gradients are not finite at x, so no direction exists there."
 
 
 def _point(engine: Engine, x: Any) -> np.ndarray:
-    x = np.asarray(x, engine.dtype)
+    x = _numbers.narrowed(_points.read(x, engine.problem, "x"), engine.problem.dtype, "x")
+    x = x[0] if x.shape == (1, engine.n) else x
     if x.shape != (engine.n,) or not np.isfinite(x).all():
         raise ValueError(f"x must be {engine.n} finite numbers; got an array of shape {x.shape}.")
     # Limits are rounded inwards, so a point given on one may be a rounding outside it.
@@ -30,6 +31,8 @@ def _point(engine: Engine, x: Any) -> np.ndarray:
 
 
 def _indices(values: Any, count: int, name: str) -> np.ndarray:
+    _numbers.refuse_mask(values, name)
+    values = _tables.plain(values)
     array = np.array(list(values) if np.iterable(values) else [values])
     if array.size and (array.ndim != 1 or array.dtype.kind not in "iu" or array.min() < 0 or array.max() >= count):
         raise ValueError(f"{name} must be indices from 0 to {count - 1}; got {values!r}.")

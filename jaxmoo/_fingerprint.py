@@ -36,7 +36,7 @@ def _belongs_to_jax(primitive: core.Primitive) -> bool:
 
 
 def describe(value: Any) -> Any:
-    """An equation, or one of its parameters, as nested tuples of text. Raises `UnknownError` unless that is all of it."""
+    """An equation or a parameter as nested tuples of text. Raises `UnknownError` unless that is all of it."""
     if isinstance(value, _PLAIN):
         return repr(value)
     if isinstance(value, core.JaxprEqn):

@@ -63,6 +63,7 @@ class Point(_Immutable):
     _n: int
     _values: np.ndarray
     _names: list[str]
+    _front_names: tuple[str, ...] | None = None
 
     def __init__(self, front: Front, index: int) -> None:
         used = front._indices[index] < front.n
@@ -76,6 +77,7 @@ class Point(_Immutable):
                 "_n": front.n,
                 "_values": front._values[index, used],
                 "_names": distinct(map(front._name, support)),
+                "_front_names": front._names,
             }
         )
 

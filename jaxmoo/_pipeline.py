@@ -9,6 +9,7 @@ import numpy as np
 
 from . import _effort, _isolated, _lipschitz, _moiht, _mospd, _newton, _scalar, _sfsd, _starts, _units
 from ._archive import Cloud, cloud, empty, extent, merge, reach, thin
+from ._arguments import refuse_infinities
 from ._checkpoint import Stage, State
 from ._engine import Engine, join, rows
 from ._gurobi import Gurobi, LicenceError
@@ -55,6 +56,7 @@ class Pipeline:
         if self.earlier is not None:
             self._record(self.earlier)
         if not len(self.best.f):
+            refuse_infinities(engine.problem.args)
             raise ValueError(
                 "The objectives are NaN or infinite at every point tried, the origin included. Check the data, and "
                 "remember that most entries of x are 0; or give bounds or starts inside the objectives' domain."

@@ -11,7 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import _checks, _constraints
+from . import _checks, _constraints, _numbers, _points, _tables
+from ._arguments import as_array, refuse_nan
+from ._caller import warn
 from ._feasible import Feasible
 from ._fingerprint import as_bytes
 from ._objectives import as_vector_function
@@ -86,13 +88,12 @@ class Problem:
         names = _labels(names, n, "names")
         feasible = _constraints.build(n, s, names, dtype, bounds, total, min_size, groups, free)
         with precision(dtype):
-            function, arrays = as_vector_function(objectives, args, lambda leaf, where: _as_array(leaf, dtype, where))
+            function, arrays = as_vector_function(objectives, args, lambda leaf, at: as_array(leaf, dtype, at, names))
         program, data, captured, crossed = trace(function, n, dtype, arrays)
         if crossed:
-            warnings.warn(
+            warn(
                 f"The objectives combine an array of shape ({crossed}, 1) with one of shape ({crossed},), which "
-                f"broadcasts to {crossed} × {crossed}. If the column is a target, flatten it with ravel().",
-                stacklevel=2,
+                f"broadcasts to {crossed} × {crossed}. If the column is a target, flatten it with ravel()."
             )
         m = _checks.whole(program.m, "The number of objectives", 1, _checks.MAX_M)
         if program.gradient == "forward" and n > _checks.MAX_FORWARD_N:
@@ -102,7 +103,7 @@ class Problem:
             )
         captured = [array for array in captured if np.size(array) > 1]
         for array in captured:
-            _refuse_nan(array, "An array that the objectives read")
+            refuse_nan(array, "An array that the objectives read")
         digests = sorted(hashlib.sha256(as_bytes(array)).hexdigest() for array in [*arrays, *captured])
         vars(self).update(
             n=n,
@@ -145,7 +146,7 @@ class Problem:
         """F at one point (n,) -> (m,), or at a batch (k, n) -> (k, m). The points need not be feasible."""
         from ._engine import Engine
 
-        x = np.asarray(x, self.dtype)
+        x = _numbers.narrowed(_points.read(x, self, "x"), self.dtype, "x")
         if x.ndim not in (1, 2) or x.shape[-1] != self.n:
             raise ValueError(f"x has shape {x.shape}; give one point ({self.n},) or a batch (k, {self.n}).")
         return Engine(self).evaluate(x.reshape(-1, self.n)).reshape(*x.shape[:-1], self.m)
@@ -163,7 +164,7 @@ def _unpickled(kind: type[Problem], pickled: bytes, key: str) -> Problem:
     dtype = state["dtype"]
     with precision(dtype), warnings.catch_warnings(action="ignore"):
         function, arrays = as_vector_function(
-            state["objectives"], state["args"], lambda leaf, where: _as_array(leaf, dtype, where)
+            state["objectives"], state["args"], lambda leaf, where: as_array(leaf, dtype, where, None)
         )
         program = trace(function, state["n"], dtype, arrays).program
         data = jax.device_put(state["_data"])
@@ -180,40 +181,10 @@ def _labels(labels: Any, count: int, name: str) -> tuple[str, ...] | None:
         return None
     if isinstance(labels, str) or not np.iterable(labels):
         raise TypeError(f"{name} must be a sequence of {count} labels; got {labels!r}.")
-    result = tuple(map(str, labels))
+    result = tuple(map(str, _tables.plain(labels)))
     if len(result) != count:
         raise ValueError(f"{name} has {len(result)} labels; give {count}.")
     if len(set(result)) < count:
         repeated = next(label for label in result if result.count(label) > 1)
         raise ValueError(f"{name} has {repeated!r} more than once; make the labels distinct.")
     return result
-
-
-def _refuse_nan(array: Any, where: str) -> None:
-    if jnp.issubdtype(array.dtype, jnp.floating) and (count := np.isnan(np.asarray(array)).sum()):
-        raise ValueError(f"{where} holds NaN in {count:,} of {array.size:,} places. Drop or fill the gaps first.")
-
-
-def _as_array(leaf: Any, dtype: np.dtype, where: str) -> Any:
-    """A leaf of `args` as an array to trace, or None for one that stays a Python value."""
-    if hasattr(leaf, "to_numpy"):
-        table, leaf = leaf, leaf.to_numpy()
-        if leaf.dtype == object:
-            try:
-                leaf = table.to_numpy(dtype=dtype, na_value=np.nan)
-            except (TypeError, ValueError) as error:
-                raise TypeError(f"{where} has a column that is not numeric; encode it as numbers first.") from error
-    if hasattr(leaf, "tocoo"):
-        raise TypeError(f"{where} is a SciPy matrix; pass jax.experimental.sparse.BCOO.from_scipy_sparse(it).")
-    if not isinstance(leaf, np.ndarray | np.floating | jax.Array | float):
-        return None
-    if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-        return leaf
-    array = np.asarray(leaf)
-    if array.dtype.kind in "OSUMm":
-        raise TypeError(f"{where} has dtype {array.dtype}; convert it to numbers first.")
-    if jnp.issubdtype(array.dtype, jnp.floating):
-        array = array.astype(dtype, copy=False)
-        _refuse_nan(array, where)
-        return array
-    return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)

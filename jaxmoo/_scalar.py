@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks, _gss, _newton, _quadratic, _starts
+from . import _alignment, _checks, _gss, _newton, _quadratic, _starts
 from ._engine import Engine, Stop, rows
 from ._gurobi import Gurobi
 from ._problem import Problem
@@ -96,7 +96,8 @@ def scalarize(
         _checks.fits(2 * n, n, "The default weights")
         # Past this ratio the smaller weight is lost to rounding, so those rows share one solve.
         weights = _pairs(np.clip(np.arange(-n, n) + 0.5, -_INDISTINCT, _INDISTINCT)) if m == 2 else grid(m, 2 * n, n)
-    weights = np.atleast_2d(np.asarray(weights, float))
+    objectives = problem.objective_names or [f"f{j + 1}" for j in range(m)]
+    weights = np.atleast_2d(_alignment.vectors(weights, objectives, "weights"))
     if weights.ndim != 2 or weights.shape[1] != m or not len(weights):
         raise ValueError(f"weights has shape {weights.shape}; give (k, {m}), one row for each weighted sum.")
     if not (np.isfinite(weights).all() and (weights >= 0).all() and weights.any(axis=1).all()):

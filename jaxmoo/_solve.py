@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks, _scalar, _starts
+from . import _checks, _points, _scalar, _starts
 from ._archive import Cloud, empty, merge
 from ._checkpoint import Checkpoint, Stage, State, digest
 from ._engine import Engine, Stop
@@ -130,12 +130,14 @@ def _identity(starts: int | np.ndarray | Front | None) -> int | str | None:
 
 def _adopt(engine: Engine, earlier: Front) -> Cloud | None:
     """An earlier front's points, made feasible for this problem and evaluated on it."""
-    if earlier.n != engine.n:
+    placing = _points.placing_of_result(earlier, engine.problem, "starts")
+    if placing is None and earlier.n != engine.n:
         raise ValueError(f"starts is a front of {earlier.n} variables, and the problem has {engine.n}.")
-    parts, rows = [empty(engine)], max(1, 4_000_000 // engine.n)
+    parts, rows = [empty(engine)], max(1, 4_000_000 // max(engine.n, earlier.n))
     with engine.unwatched():
         for start in range(0, len(earlier), rows):
-            index, z = _starts.project(engine, earlier[start : start + rows].x)
+            x = _points.placed(earlier[start : start + rows].x, placing, engine.n)
+            index, z = _starts.project(engine, x)
             parts.append(Cloud(index, z, engine.evaluate(engine.dense(index, z))))
     adopted = merge(*parts)
     return adopted if len(adopted.f) else None

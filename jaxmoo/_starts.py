@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from . import _checks
+from . import _checks, _numbers, _points
 from ._archive import Cloud
 from ._engine import Engine
 from ._feasible import take
@@ -69,19 +69,21 @@ def checked(problem: Problem, starts: Any) -> int | np.ndarray:
     if isinstance(starts, Front):
         _checks.fits(len(starts), starts.n, "starts")
     try:
-        x = np.atleast_2d(np.asarray(getattr(starts, "x", starts), problem.dtype))
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"starts must be a count, an array (k, {problem.n}) or an earlier result.") from error
+        x = np.atleast_2d(_points.read(starts, problem, "starts"))
+    except TypeError as error:
+        raise TypeError(f"starts must be a count, points (k, {problem.n}) or an earlier result. {error}") from None
     if x.ndim != 2 or x.shape[1] != problem.n or not len(x):
         raise ValueError(f"starts has shape {x.shape}; give (k, {problem.n}), one row for each start.")
-    if not np.isfinite(x).all():
-        raise ValueError("starts holds NaN or infinity; give finite points.")
+    if (bad := ~np.isfinite(x).all(axis=0)).any():
+        variable = f"variable {bad.argmax()}" if problem.names is None else repr(problem.names[bad.argmax()])
+        raise ValueError(f"starts holds NaN or infinity for {variable}; give finite points.")
     checked(problem, len(x))
-    return x
+    return _numbers.narrowed(x, problem.dtype, "starts")
 
 
 def box_limits(box: Any) -> tuple[float, float]:
     """The checked ends of a start box."""
+    _numbers.refuse_mask(box, "box")
     if np.shape(box) != (2,) or not np.isfinite(box).all() or box[0] >= box[1]:
         raise ValueError(f"box must be two finite numbers (low, high); got {box!r}.")
     return float(box[0]), float(box[1])

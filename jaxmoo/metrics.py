@@ -2,15 +2,18 @@
 
 Every `f` and `reference` is an array (k, m) of minimised objectives, or a `Front`. Repeated points count
 once. An empty `f` stands for a solver that failed, and gets the worst value. The reference is usually all
-the solvers' points stacked together: only its nondominated points are used.
+the solvers' points stacked together: only its nondominated points are used. Where both sides label their
+objectives alike, they are matched by label.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import moocore
 import numpy as np
 from numpy.typing import ArrayLike
 
+from . import _alignment, _numbers
 from ._front import Front
 
 __all__ = ["delta_spread", "epsilon", "gamma_spread", "hypervolume", "performance_profile", "purity"]
@@ -92,7 +95,8 @@ def hypervolume(f: ArrayLike | Front, corner: ArrayLike) -> float:
         >>> metrics.hypervolume([[0, 4], [1, 1], [4, 0]], corner=[5, 5])
         18.0
     """
-    points, top = _points("f", f), _numbers("corner", corner)
+    points, top = _points("f", f, None), _alignment.vectors(corner, _objectives(f), "corner")
+    top = top[0] if top.ndim == 2 and len(top) == 1 else top
     if top.ndim != 1 or not np.isfinite(top).all() or (len(points) and len(top) != points.shape[1]):
         raise ValueError(f"corner must have one finite number for each objective of f; got {top.tolist()}.")
     if not len(points) or not len(points := points[(points < top).all(axis=1)]):
@@ -123,7 +127,7 @@ def performance_profile(
         >>> taus.tolist(), shares.tolist()
         ([1.0, 2.0], [[1.0, 0.0], [1.0, 0.5]])
     """
-    table = _numbers("scores", scores)
+    table = _numbers.floats_with_gaps(scores, "scores")
     if table.ndim != 2 or not table.size:
         raise ValueError(f"scores must have shape (problems, solvers), with some of each; got {table.shape}.")
     solved = np.isfinite(table)
@@ -138,22 +142,22 @@ def performance_profile(
             best = np.where(solved, table, np.inf).min(axis=1, keepdims=True)
             ratios = np.where(table == best, 1, table / best)
     solved &= np.isfinite(ratios)
-    factors = np.union1d(ratios[solved], [1.0]) if taus is None else np.atleast_1d(_numbers("taus", taus))
+    factors = np.union1d(ratios[solved], [1.0]) if taus is None else np.atleast_1d(_numbers.floats(taus, "taus"))
     if factors.ndim != 1 or not (factors >= 1).all():
         raise ValueError(f"taus must be a list of factors of at least 1; got {factors.tolist()}.")
     within = [np.searchsorted(np.sort(r[ok]), factors, side="right") for r, ok in zip(ratios.T, solved.T)]
     return factors, np.column_stack(within) / len(table)
 
 
-def _numbers(name: str, given: Any) -> np.ndarray:
-    try:
-        return np.asarray(given, dtype=np.float64)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be an array of numbers: {error}") from None
+def _objectives(given: Any) -> Sequence[Any] | None:
+    return given.objective_names if isinstance(given, Front) else _alignment.last_labels(given)
 
 
-def _points(name: str, given: Any) -> np.ndarray:
-    points = _numbers(name, given.f if isinstance(given, Front) else given)
+def _points(name: str, given: Any, order: Sequence[Any] | None) -> np.ndarray:
+    if isinstance(given, Front):
+        points = given.f[:, _alignment.permutation(given.objective_names, order) or slice(None)].astype(np.float64)
+    else:
+        points = _alignment.vectors(given, order, name)
     if not points.size:
         return np.empty((0, 0))
     if points.ndim != 2:
@@ -164,7 +168,7 @@ def _points(name: str, given: Any) -> np.ndarray:
 
 
 def _pair(f: Any, reference: Any) -> tuple[np.ndarray, np.ndarray]:
-    points, front = _points("f", f), _points("reference", reference)
+    points, front = _points("f", f, None), _points("reference", reference, _objectives(f))
     if not len(points):
         return points, front
     if not len(front):

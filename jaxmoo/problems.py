@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from . import _assets, _features
-from ._features import numbers
+from . import _alignment, _assets, _bounds, _features, _numbers, _points, _tables
 from ._front import Point
 from ._labels import distinct
 from ._problem import Problem
@@ -25,13 +24,21 @@ _Pair = tuple[jax.Array, jax.Array]
 def quadratic(Q: ArrayLike, c: ArrayLike, s: int, **options: Any) -> Problem:
     """The objectives ½xᵀQ_j x − c_jᵀx, for `Q` (m, n, n) and `c` (m, n), or (n, n) and (n,) for one.
 
+    Tables that carry the same labels are matched by them, in the order of `names`, or else of `c`.
+
     Example:
         >>> import jaxmoo, numpy as np
         >>> problem = jaxmoo.problems.quadratic([np.eye(2), 2 * np.eye(2)], [[1, 0], [0, 1]], s=1)
         >>> problem.evaluate([1.0, 0.0]).tolist()
         [-0.5, 1.0]
     """
-    hessians, linear = numbers("Q", Q), numbers("c", c)
+    order = _alignment.last_labels(c) or _alignment.last_labels(Q)
+    if (names := options.get("names")) is not None and np.iterable(names) and not isinstance(names, str):
+        options["names"] = names = list(_tables.plain(names))
+        order = names if _alignment.permutation(order, names) else order
+    hessians, linear = _alignment.square_matrices(Q, order, "Q"), _alignment.vectors(c, order, "c")
+    _numbers.refuse_non_finite(hessians, "Q")
+    _numbers.refuse_non_finite(linear, "c")
     if linear.ndim not in (1, 2) or not linear.size or hessians.shape != linear.shape + linear.shape[-1:]:
         raise ValueError(f"Q and c must have shapes (m, n, n) and (m, n); got {hessians.shape} and {linear.shape}.")
     n = linear.shape[-1]
@@ -87,7 +94,8 @@ class LogisticProblem(Problem):
         The log-odds of `positive` are the intercept plus each coefficient times its column. Centring
         implies a constant, so the intercept is there even when none was fitted.
         """
-        x = numbers("point", point.x if isinstance(point, Point) else point)
+        x = _numbers.finite(_points.read(point, self, "point"), "point")
+        x = x[0] if x.shape == (1, self.n) else x
         if x.shape != (self.n,):
             raise ValueError(f"point must be one Point of this problem, or have shape ({self.n},); got {x.shape}.")
         count = len(self._scale)
@@ -110,8 +118,8 @@ def logistic(
     """Logistic regression on at most `s` features: the mean loss against ½‖w‖².
 
     Args:
-        X: An array (rows, features), or a DataFrame. A DataFrame keeps its names, has its text columns
-            one-hot encoded as "column=level", and loses its rows with gaps, with a warning that counts them.
+        X: An array (rows, features), or a frame of pandas, Polars or PyArrow. A frame keeps its names, has its
+            text columns one-hot encoded as "column=level", and loses its rows with gaps, with a warning.
         y: Any two-valued labels, or the name of the column of `X` that holds them.
         s: The most features in a model.
         standardize: Give numeric columns mean 0 and deviation 1. Constant columns become 0.
@@ -165,8 +173,8 @@ def portfolio(
 ) -> Problem:
     """A portfolio of at most `s` assets: the variance against the negated return.
 
-    It is long only and fully invested by default. Pandas objects and dicts are matched by label, in `mean`,
-    `covariance`, either end of `bounds`, `min_size` and `groups`, and the labels become the names.
+    It is long only and fully invested by default. Tables and dicts are matched by label, in `mean`,
+    `covariance`, `bounds`, `min_size` and `groups`, and the labels become the names.
 
     Args:
         mean: The expected returns, (n,).
@@ -176,7 +184,7 @@ def portfolio(
         total: The sum of the weights.
         min_size: The buy-in: the least size of a weight that is not zero.
         groups: A label for each asset, such as its sector.
-        names: The assets' names, where the data have none.
+        names: The assets' names. If they are the data's labels, they set the order.
 
     Example:
         >>> import jaxmoo
@@ -184,15 +192,15 @@ def portfolio(
         >>> problem.names, problem.evaluate([0.5, 0.5]).tolist()
         (('bond', 'stock'), [1.25, -0.375])
     """
-    mean, covariance, labels = _assets.moments(mean, covariance)
+    if np.iterable(names) and not isinstance(names, str):
+        names = list(_tables.plain(names))
+    mean, covariance, labels = _assets.moments(mean, covariance, names)
     if labels is None:
         labels = None if names is None else list(names)
     elif names is None:
         names = distinct(map(str, labels))
     if bounds is not None:
-        if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
-            raise ValueError("bounds must be a pair (low, high), each a number or one for each asset.")
-        bounds = tuple(_assets.aligned("bounds", end, labels) for end in bounds)
+        bounds = tuple(_assets.aligned("bounds", end, labels) for end in _bounds.sides(bounds, len(mean), labels))
     options.setdefault("objective_names", ("variance", "negated return"))
     return Problem(
         _portfolio,
