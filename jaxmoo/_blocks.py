@@ -1,7 +1,6 @@
 """The paper's algorithms as public calls. Each works on the problem as given, with no rescaling."""
 
 import contextlib
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 from . import _checks, _descent, _lipschitz, _moiht, _mospd, _sfsd, _starts, _units
 from ._archive import Cloud, merge, thin
 from ._arguments import refuse_infinities
+from ._caller import public, warn
 from ._constraints import compress
 from ._directions import constants
 from ._engine import Engine, Stop, assign, rows
@@ -64,7 +64,7 @@ def _asking(engine: Engine, mode: str) -> Iterator[Oracle]:
             yield oracle
         engine.gurobi_calls += gurobi.calls
     if oracle.failure:
-        warnings.warn(f"{oracle.failure} Going on with the bounds alone.", stacklevel=5)
+        warn(f"{oracle.failure} Going on with the bounds alone.")
 
 
 def _waves(engine: Engine, count: int) -> list[slice]:
@@ -106,6 +106,7 @@ def _iht(
     return to_points(engine, state._replace(iterations=state.iterations + before))
 
 
+@public
 def moiht(
     problem: Problem,
     starts: Any,
@@ -147,6 +148,7 @@ def moiht(
     return _iht(engine, *_begin(engine, starts, seed, box), None, L, subproblem, tol, max_iter, seed)
 
 
+@public
 def mospd(
     problem: Problem,
     starts: Any,
@@ -179,6 +181,7 @@ def mospd(
     return to_points(engine, state)
 
 
+@public
 def mohyb(
     problem: Problem,
     starts: Any,
@@ -207,6 +210,7 @@ def mohyb(
     return _iht(engine, *_begin(engine, starts, seed, box), schedule, L, subproblem, tol, max_iter, seed)
 
 
+@public
 def mosd(
     problem: Problem,
     starts: Any,
@@ -235,6 +239,7 @@ def mosd(
     return to_points(engine, state)
 
 
+@public
 def sfsd(
     problem: Problem,
     starts: Any,

@@ -36,7 +36,7 @@ def wrapped(
     callback: Callable[..., Any], takes: Sequence[Type], gives: Sequence[Type], vmap_method: str | None
 ) -> Callable[..., Any]:
     """A JAX function that calls `callback` on flat arguments of these types, and can be batched."""
-    wide = bool(jax.config.jax_enable_x64)
+    wide = bool(jax.enable_x64.value)
 
     def on_host(*parts: Any) -> list[np.ndarray]:
         arrays = [

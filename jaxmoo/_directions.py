@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from . import _checks, _lipschitz, _numbers, _points, _starts, _tables
+from ._caller import public
 from ._constraints import compress, violation
 from ._descent import support_direction
 from ._engine import Engine
@@ -49,6 +50,7 @@ def _exact(problem: Problem, x: Any, L: float, local: bool) -> Direction:
     return Direction(float(bounds.upper[0]), engine.dense(bounds.index, bounds.z)[0] - x)
 
 
+@public
 def theta(problem: Problem, x: Any) -> Direction:
     """Pareto stationarity, the paper's (4): the best direction that keeps the nonzeros of a feasible x in play.
 
@@ -64,6 +66,7 @@ def theta(problem: Problem, x: Any) -> Direction:
     return _exact(problem, x, 1.0, local=True)
 
 
+@public
 def theta_l(problem: Problem, x: Any, L: float) -> Direction:
     """L-stationarity, the paper's (6): the least max_j ∇f_j·d + (L/2)‖d‖² over all d that keep x + d feasible.
 
@@ -79,6 +82,7 @@ def theta_l(problem: Problem, x: Any, L: float) -> Direction:
     return _exact(problem, x, _checks.positive(L, "L"), local=False)
 
 
+@public
 def theta_j(problem: Problem, x: Any, support: Any, objectives: Any = None) -> Direction:
     """Steepest descent on a support, the paper's (5), for all objectives or for those whose indices are given.
 
@@ -114,6 +118,7 @@ def constants(engine: Engine, seed: int) -> np.ndarray:
     return _lipschitz.estimate(engine, x, rng, 300)
 
 
+@public
 def lipschitz(problem: Problem, *, seed: int = 0) -> np.ndarray:
     """Estimates (m,) of the Lipschitz constant of each gradient, with no safety factor.
 

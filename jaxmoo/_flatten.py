@@ -103,7 +103,9 @@ class Flattener:
         slots = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(self._constant, constants), *inputs], strict=True))
 
         def read(atom: Any) -> int:
-            return self.hold(np.asarray(atom.val, atom.aval.dtype)) if isinstance(atom, core.Literal) else slots[atom]
+            if not isinstance(atom, core.Literal):
+                return slots[atom]
+            return self.hold(np.asarray(atom.val, _traced_type(atom).dtype))
 
         for eqn in jaxpr.eqns:
             slots.update(zip(eqn.outvars, self._apply(eqn, [read(atom) for atom in eqn.invars], derivatives)))
@@ -200,13 +202,13 @@ class Flattener:
     def _converted(self, slot: int, kind: Type) -> int:
         if self.types[slot].dtype == kind.dtype:
             return slot
-        return self._emit("convert_element_type", lax.convert_element_type, {"new_dtype": kind.dtype}, [slot], [kind])[
-            0
-        ]
+        params = {"new_dtype": kind.dtype}
+        return self._emit("convert_element_type", lax.convert_element_type, params, [slot], [kind])[0]
 
     def _control_flow(self, eqn: core.JaxprEqn, inputs: list[int], derivatives: int) -> list[int] | None:
         """A loop or a branch, if the equation is one whose layout we know."""
         name, params = eqn.primitive.name, eqn.params
+        own: dict[str, Any]
         if name == "cond" and params.keys() == {"branches"}:
             blocks, own = [self._block(branch, inputs[1:], derivatives) for branch in params["branches"]], {}
         elif name == "while" and params.keys() == {"cond_nconsts", "cond_jaxpr", "body_nconsts", "body_jaxpr"}:

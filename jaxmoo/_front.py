@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _choice, _plots, _reports, _storage
+from ._caller import public
 from ._labels import counted, distinct
 from ._optional import require
 from ._status import Status
@@ -225,6 +226,7 @@ class Front(_Immutable):
         rows = np.unique(rows)
         return Front(self._indices[rows], self._values[rows], self.f[rows], **self._meta())
 
+    @public
     def knee(self) -> Point:
         """The point where the front bends most, whatever the units.
 
@@ -233,6 +235,7 @@ class Front(_Immutable):
         """
         return self[_choice.knee(self._f_to_choose_from())]
 
+    @public
     def best(
         self, weights: ArrayLike | Mapping[Any, float] | None = None, *, limits: Mapping[Any, float] | None = None
     ) -> Point:
@@ -253,6 +256,7 @@ class Front(_Immutable):
             raise ValueError(f"The front has no points to choose from (status: {self.status}). Solve again.")
         return self.f
 
+    @public
     def plot(self, ax: Axes | None = None, *, label: str | None = None, color: Any = None) -> Axes:
         """Draw the front, coloured by support, and return the Matplotlib Axes.
 
@@ -261,6 +265,7 @@ class Front(_Immutable):
         """
         return _plots.plot_front(self, ax, label, color)
 
+    @public
     def plot_path(self, ax: Axes | None = None, *, objective: int | str = 0, top: int = 18) -> Axes:
         """Draw each variable's value against one objective, and return the Matplotlib Axes.
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from . import _effort, _isolated, _lipschitz, _moiht, _mospd, _newton, _scalar, _sfsd, _starts, _units
 from ._archive import Cloud, cloud, empty, extent, merge, reach, thin
 from ._arguments import refuse_infinities
+from ._caller import warn
 from ._checkpoint import Stage, State
 from ._engine import Engine, join, rows
 from ._gurobi import Gurobi, LicenceError
@@ -89,7 +89,7 @@ class Pipeline:
     def _lose_gurobi(self, error: LicenceError | None) -> None:
         if error is not None and self.licence_failure is None:
             self.licence_failure = error
-            warnings.warn(f"{error} Going on without Gurobi.", stacklevel=4)
+            warn(f"{error} Going on without Gurobi.")
 
     def enter(self, state: State) -> None:
         """Take on a state's units and front."""

@@ -8,12 +8,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from . import _checks, _constraints, _numbers, _points, _tables
 from ._arguments import as_array, refuse_nan
-from ._caller import warn
+from ._caller import public, warn
 from ._feasible import Feasible
 from ._fingerprint import as_bytes
 from ._objectives import as_vector_function
@@ -64,6 +63,7 @@ class Problem:
     _feasible: Feasible
     _digest: str
 
+    @public
     def __init__(
         self,
         objectives: Callable[..., Any] | Sequence[Callable[..., Any]],
@@ -142,6 +142,7 @@ class Problem:
     def __repr__(self) -> str:
         return f"Problem(n={self.n}, s={self.s}, m={self.m})"
 
+    @public
     def evaluate(self, x: Any) -> np.ndarray:
         """F at one point (n,) -> (m,), or at a batch (k, n) -> (k, m). The points need not be feasible."""
         from ._engine import Engine

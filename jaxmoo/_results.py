@@ -2,12 +2,12 @@
 
 import dataclasses
 import time
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ._archive import Cloud
+from ._caller import warn
 from ._engine import Engine
 from ._front import Front
 from ._problem import Problem
@@ -76,9 +76,7 @@ def warn_unbounded(problem: Problem, objectives: np.ndarray) -> None:
     """Warn the caller of a public call."""
     labels = problem.objective_names or [f"f{j + 1}" for j in range(problem.m)]
     names = " and ".join(f"{j} ({labels[j]})" for j in objectives)
-    warnings.warn(
-        f"Objective {names} is unbounded below, so this is a finite part of the front. Give bounds.", stacklevel=3
-    )
+    warn(f"Objective {names} is unbounded below, so this is a finite part of the front. Give bounds.")
 
 
 def to_front(engine: Engine, points: Cloud, status: Status, gurobi_calls: int) -> Front:

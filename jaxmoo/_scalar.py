@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from . import _alignment, _checks, _gss, _newton, _quadratic, _starts
+from ._caller import public
 from ._engine import Engine, Stop, rows
 from ._gurobi import Gurobi
 from ._problem import Problem
@@ -67,6 +68,7 @@ def run(engine: Engine, gurobi: Gurobi, solver: str, lanes: _newton.Shot, thorou
         _gss.run(engine, lanes, thorough)
 
 
+@public
 def scalarize(
     problem: Problem, *, solver: str = "miqp", weights: Any = None, time_limit: float | None = None
 ) -> Points:

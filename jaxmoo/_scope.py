@@ -42,7 +42,7 @@ class Occasion:
 
     def __init__(self, wide: bool) -> None:
         self._wide, self._number = wide, next(_occasions)
-        self._rank_promotion = jax.config.values["jax_numpy_rank_promotion"]
+        self._rank_promotion = jax.numpy_rank_promotion.value
         self._staged: dict[int, tuple[np.ndarray, Any]] = {}
 
     @contextlib.contextmanager

@@ -4,7 +4,6 @@ import contextlib
 import signal
 import threading
 import time
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -12,6 +11,7 @@ import numpy as np
 
 from . import _checks, _points, _scalar, _starts
 from ._archive import Cloud, empty, merge
+from ._caller import public, warn
 from ._checkpoint import Checkpoint, Stage, State, digest
 from ._engine import Engine, Stop
 from ._front import Front
@@ -25,6 +25,7 @@ from ._status import Status
 _MOST_POINTS = 2000
 
 
+@public
 def solve(
     problem: Problem,
     *,
@@ -179,7 +180,7 @@ class _Saver:
             if not self._due:
                 raise
             # A full disk must not cost the work that is still in memory.
-            warnings.warn(f"The checkpoint could not be written, and the run goes on without it: {error}", stacklevel=4)
+            warn(f"The checkpoint could not be written, and the run goes on without it: {error}")
             self._checkpoint = None
         self._due = began + 10 * (time.perf_counter() - began)
 

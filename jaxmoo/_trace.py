@@ -102,7 +102,8 @@ def _flattened(
 def on_host(value: Any) -> Any:
     """A copy that is tied to no device. On a CPU, JAX may share a NumPy array's memory, which the user may edit."""
     if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-        return jax.random.wrap_key_data(np.array(jax.random.key_data(value)), impl=jax.random.key_impl(value))
+        words = jnp.asarray(np.array(jax.random.key_data(value)))
+        return jax.random.wrap_key_data(words, impl=jax.random.key_impl(value))
     return np.array(value, order="C")
 
 

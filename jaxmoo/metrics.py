@@ -14,11 +14,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _alignment, _numbers
+from ._caller import public
 from ._front import Front
 
 __all__ = ["delta_spread", "epsilon", "gamma_spread", "hypervolume", "performance_profile", "purity"]
 
 
+@public
 def purity(f: ArrayLike | Front, reference: ArrayLike | Front) -> float:
     """The share of the points of `f` that are in the front of `f` and `reference` together. 1 is best.
 
@@ -33,6 +35,7 @@ def purity(f: ArrayLike | Front, reference: ArrayLike | Front) -> float:
     return float(_nondominated(np.vstack([points, front]))[: len(points)].mean())
 
 
+@public
 def gamma_spread(f: ArrayLike | Front, reference: ArrayLike | Front) -> float:
     """Γ: the largest gap, in any objective, between neighbouring points or to the reference's extremes.
 
@@ -47,6 +50,7 @@ def gamma_spread(f: ArrayLike | Front, reference: ArrayLike | Front) -> float:
     return float(_gaps(points, front).max()) if len(points) else np.inf
 
 
+@public
 def delta_spread(f: ArrayLike | Front, reference: ArrayLike | Front) -> float:
     """Δ: how uneven the gaps are, in the worst objective. 0 is even spacing from end to end.
 
@@ -69,6 +73,7 @@ def delta_spread(f: ArrayLike | Front, reference: ArrayLike | Front) -> float:
     return float((uneven / np.where(length > 0, length, 1)).max())
 
 
+@public
 def epsilon(f: ArrayLike | Front, reference: ArrayLike | Front) -> float:
     """The additive epsilon: the least shift of `f`, in all objectives, that covers the whole reference.
 
@@ -87,6 +92,7 @@ def epsilon(f: ArrayLike | Front, reference: ArrayLike | Front) -> float:
     return float(moocore.epsilon_additive(points, ref=front))
 
 
+@public
 def hypervolume(f: ArrayLike | Front, corner: ArrayLike) -> float:
     """The volume that `f` dominates below `corner` (m,). Larger is better; points beyond it add nothing.
 
@@ -106,6 +112,7 @@ def hypervolume(f: ArrayLike | Front, corner: ArrayLike) -> float:
     return float(moocore.hypervolume(points, ref=top))
 
 
+@public
 def performance_profile(
     scores: ArrayLike, taus: ArrayLike | None = None, *, higher_is_better: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from . import _alignment, _assets, _bounds, _features, _numbers, _points, _tables
+from ._caller import public
 from ._front import Point
 from ._labels import distinct
 from ._problem import Problem
@@ -21,6 +22,7 @@ __all__ = ["LogisticProblem", "logistic", "portfolio", "quadratic", "random_quad
 _Pair = tuple[jax.Array, jax.Array]
 
 
+@public
 def quadratic(Q: ArrayLike, c: ArrayLike, s: int, **options: Any) -> Problem:
     """The objectives ½xᵀQ_j x − c_jᵀx, for `Q` (m, n, n) and `c` (m, n), or (n, n) and (n,) for one.
 
@@ -45,6 +47,7 @@ def quadratic(Q: ArrayLike, c: ArrayLike, s: int, **options: Any) -> Problem:
     return Problem(_quadratic, n, s, args=(hessians.reshape(-1, n, n), linear.reshape(-1, n)), **options)
 
 
+@public
 def random_quadratic(n: int, kappa: float, s: int, seed: int = 0, *, m: int = 2, **options: Any) -> Problem:
     """`m` random quadratics of condition number `kappa`, with `args == (Q, c)`.
 
@@ -104,6 +107,7 @@ class LogisticProblem(Problem):
         return named | {self._terms[-1]: float(x[count:].sum() - slopes @ self._centre)}
 
 
+@public
 def logistic(
     X: Any,
     y: Any,
@@ -159,6 +163,7 @@ def logistic(
     return problem
 
 
+@public
 def portfolio(
     mean: Any,
     covariance: Any,

@@ -225,7 +225,8 @@ ELSEWHERE = """
 import jax, jax.numpy as jnp, jaxmoo
 first, second, third = jax.devices()
 a, b = (jax.device_put(jnp.array([1.0, 2.0]), device) for device in (second, third))
-problem = jaxmoo.Problem(lambda x, a: jnp.sum((jax.device_put(x, second) - jnp.exp(0 * a) * a) ** 2) + b @ x, 2, 1, args=a)
+f = lambda x, a: jnp.sum((jax.device_put(x, second) - jnp.exp(0 * a) * a) ** 2) + b @ x
+problem = jaxmoo.Problem(f, 2, 1, args=a)
 assert problem.evaluate([1, 0]) == 5
 assert jaxmoo.theta_j(problem, [0, 0], [1]).d.tolist() == [0, 2]
 """
