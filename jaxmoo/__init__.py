@@ -1,14 +1,24 @@
 """Pareto fronts of sparse multi-objective problems, in JAX."""
 
 from . import metrics, problems
-from ._blocks import mohyb, moiht, mosd, mospd, sfsd
-from ._directions import lipschitz, theta, theta_j, theta_l
-from ._front import Front, Point, load
+from ._calls import (
+    Direction,
+    Points,
+    lipschitz,
+    mohyb,
+    moiht,
+    mosd,
+    mospd,
+    scalarize,
+    sfsd,
+    solve,
+    theta,
+    theta_j,
+    theta_l,
+)
+from ._common import Status
 from ._problem import Problem
-from ._results import Direction, Points
-from ._scalar import scalarize
-from ._solve import solve
-from ._status import Status
+from ._results import Front, Point, load
 
 __all__ = [
     "Direction",

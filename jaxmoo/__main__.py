@@ -1,6 +1,16 @@
-"""`python -m jaxmoo`, the same as the `jaxmoo` command."""
+"""The entry point of the `jaxmoo` command."""
 
-from ._cli import main
+import sys
+from collections.abc import Sequence
+
+from . import problems
+from ._calls import command
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    return command.run(argv, lambda: problems.random_quadratic(25, 10, 5, seed=0))
+
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    sys.exit(main())

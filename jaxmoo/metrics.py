@@ -13,9 +13,9 @@ import moocore
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _alignment, _numbers
-from ._caller import public
-from ._front import Front
+from ._common import public
+from ._inputs import alignment, numeric
+from ._results import Front
 
 __all__ = ["delta_spread", "epsilon", "gamma_spread", "hypervolume", "performance_profile", "purity"]
 
@@ -101,7 +101,7 @@ def hypervolume(f: ArrayLike | Front, corner: ArrayLike) -> float:
         >>> metrics.hypervolume([[0, 4], [1, 1], [4, 0]], corner=[5, 5])
         18.0
     """
-    points, top = _points("f", f, None), _alignment.vectors(corner, _objectives(f), "corner")
+    points, top = _points("f", f, None), alignment.vectors(corner, _objectives(f), "corner")
     top = top[0] if top.ndim == 2 and len(top) == 1 else top
     if top.ndim != 1 or not np.isfinite(top).all() or (len(points) and len(top) != points.shape[1]):
         raise ValueError(f"corner must have one finite number for each objective of f; got {top.tolist()}.")
@@ -134,7 +134,7 @@ def performance_profile(
         >>> taus.tolist(), shares.tolist()
         ([1.0, 2.0], [[1.0, 0.0], [1.0, 0.5]])
     """
-    table = _numbers.floats_with_gaps(scores, "scores")
+    table = numeric.floats_with_gaps(scores, "scores")
     if table.ndim != 2 or not table.size:
         raise ValueError(f"scores must have shape (problems, solvers), with some of each; got {table.shape}.")
     solved = np.isfinite(table)
@@ -149,7 +149,7 @@ def performance_profile(
             best = np.where(solved, table, np.inf).min(axis=1, keepdims=True)
             ratios = np.where(table == best, 1, table / best)
     solved &= np.isfinite(ratios)
-    factors = np.union1d(ratios[solved], [1.0]) if taus is None else np.atleast_1d(_numbers.floats(taus, "taus"))
+    factors = np.union1d(ratios[solved], [1.0]) if taus is None else np.atleast_1d(numeric.floats(taus, "taus"))
     if factors.ndim != 1 or not (factors >= 1).all():
         raise ValueError(f"taus must be a list of factors of at least 1; got {factors.tolist()}.")
     within = [np.searchsorted(np.sort(r[ok]), factors, side="right") for r, ok in zip(ratios.T, solved.T)]
@@ -157,14 +157,14 @@ def performance_profile(
 
 
 def _objectives(given: Any) -> Sequence[Any] | None:
-    return given.objective_names if isinstance(given, Front) else _alignment.last_labels(given)
+    return given.objective_names if isinstance(given, Front) else alignment.last_labels(given)
 
 
 def _points(name: str, given: Any, order: Sequence[Any] | None) -> np.ndarray:
     if isinstance(given, Front):
-        points = given.f[:, _alignment.permutation(given.objective_names, order) or slice(None)].astype(np.float64)
+        points = given.f[:, alignment.permutation(given.objective_names, order) or slice(None)].astype(np.float64)
     else:
-        points = _alignment.vectors(given, order, name)
+        points = alignment.vectors(given, order, name)
     if not points.size:
         return np.empty((0, 0))
     if points.ndim != 2:

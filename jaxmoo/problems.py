@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from . import _alignment, _assets, _bounds, _features, _numbers, _points, _tables
-from ._caller import public
-from ._front import Point
-from ._labels import distinct
-from ._problem import Problem
+from ._common import public
+from ._inputs import alignment, distinct, numeric, tables
+from ._models import assets, features
+from ._problem import Problem, bound_forms, given_points
+from ._results import Point
 
 __all__ = ["LogisticProblem", "logistic", "portfolio", "quadratic", "random_quadratic"]
 
@@ -34,13 +34,13 @@ def quadratic(Q: ArrayLike, c: ArrayLike, s: int, **options: Any) -> Problem:
         >>> problem.evaluate([1.0, 0.0]).tolist()
         [-0.5, 1.0]
     """
-    order = _alignment.last_labels(c) or _alignment.last_labels(Q)
+    order = alignment.last_labels(c) or alignment.last_labels(Q)
     if (names := options.get("names")) is not None and np.iterable(names) and not isinstance(names, str):
-        options["names"] = names = list(_tables.plain(names))
-        order = names if _alignment.permutation(order, names) else order
-    hessians, linear = _alignment.square_matrices(Q, order, "Q"), _alignment.vectors(c, order, "c")
-    _numbers.refuse_non_finite(hessians, "Q")
-    _numbers.refuse_non_finite(linear, "c")
+        options["names"] = names = list(tables.plain(names))
+        order = names if alignment.permutation(order, names) else order
+    hessians, linear = alignment.square_matrices(Q, order, "Q"), alignment.vectors(c, order, "c")
+    numeric.refuse_non_finite(hessians, "Q")
+    numeric.refuse_non_finite(linear, "c")
     if linear.ndim not in (1, 2) or not linear.size or hessians.shape != linear.shape + linear.shape[-1:]:
         raise ValueError(f"Q and c must have shapes (m, n, n) and (m, n); got {hessians.shape} and {linear.shape}.")
     n = linear.shape[-1]
@@ -97,7 +97,7 @@ class LogisticProblem(Problem):
         The log-odds of `positive` are the intercept plus each coefficient times its column. Centring
         implies a constant, so the intercept is there even when none was fitted.
         """
-        x = _numbers.finite(_points.read(point, self, "point"), "point")
+        x = numeric.finite(given_points.read(point, self, "point"), "point")
         x = x[0] if x.shape == (1, self.n) else x
         if x.shape != (self.n,):
             raise ValueError(f"point must be one Point of this problem, or have shape ({self.n},); got {x.shape}.")
@@ -138,11 +138,11 @@ def logistic(
         >>> jaxmoo.problems.logistic(table, "ill", s=2, intercept=True).names
         ('age', 'sex=f', 'sex=m', 'intercept')
     """
-    features, labels = _features.prepare(X, y, standardize)
-    signs, positive = _features.signs(labels, positive)
+    encoded, labels = features.prepare(X, y, standardize)
+    signs, positive = features.signs(labels, positive)
     # A column that is itself called "intercept" is the one to be renamed.
-    constant, *names = distinct(["intercept", *features.names])
-    terms, matrix, groups = [*names, constant], features.matrix, features.source
+    constant, *names = distinct(["intercept", *encoded.names])
+    terms, matrix, groups = [*names, constant], encoded.matrix, encoded.source
     if intercept:
         matrix, groups = np.column_stack([matrix, np.ones(len(matrix))]), [*groups, groups[-1] + 1]
     n = matrix.shape[1]
@@ -157,7 +157,7 @@ def logistic(
         groups=groups if group_levels and len(set(groups)) < n else None,
         free=[n - 1] if intercept else None,
     )
-    extras = {"positive": positive, "_centre": features.centre, "_scale": features.scale, "_terms": terms}
+    extras = {"positive": positive, "_centre": encoded.centre, "_scale": encoded.scale, "_terms": terms}
     for name, value in extras.items():
         object.__setattr__(problem, name, value)
     return problem
@@ -198,14 +198,14 @@ def portfolio(
         (('bond', 'stock'), [1.25, -0.375])
     """
     if np.iterable(names) and not isinstance(names, str):
-        names = list(_tables.plain(names))
-    mean, covariance, labels = _assets.moments(mean, covariance, names)
+        names = list(tables.plain(names))
+    mean, covariance, labels = assets.moments(mean, covariance, names)
     if labels is None:
         labels = None if names is None else list(names)
     elif names is None:
         names = distinct(map(str, labels))
     if bounds is not None:
-        bounds = tuple(_assets.aligned("bounds", end, labels) for end in _bounds.sides(bounds, len(mean), labels))
+        bounds = tuple(assets.aligned("bounds", end, labels) for end in bound_forms.sides(bounds, len(mean), labels))
     options.setdefault("objective_names", ("variance", "negated return"))
     return Problem(
         _portfolio,
@@ -215,8 +215,8 @@ def portfolio(
         names=names,
         bounds=bounds,
         total=total,
-        min_size=_assets.aligned("min_size", min_size, labels),
-        groups=_assets.aligned("groups", groups, labels),
+        min_size=assets.aligned("min_size", min_size, labels),
+        groups=assets.aligned("groups", groups, labels),
         **options,
     )
 
@@ -235,8 +235,8 @@ def _logistic_with_intercept(w: jax.Array, args: _Pair) -> _Pair:
 
 
 def _logistic_loss(w: jax.Array, args: _Pair) -> jax.Array:
-    features, signs = args
-    return jnp.mean(jnp.logaddexp(0, -signs * (features @ w)))
+    design, signs = args
+    return jnp.mean(jnp.logaddexp(0, -signs * (design @ w)))
 
 
 def _portfolio(w: jax.Array, args: _Pair) -> _Pair:

@@ -1,0 +1,28 @@
+"""The public calls: arguments are checked on the way in, and results are built on the way out.
+
+No algorithm lives here.
+"""
+
+from . import command
+from .answers import Direction, Points
+from .blocks import mohyb, moiht, mosd, mospd, sfsd
+from .directions import lipschitz, theta, theta_j, theta_l
+from .scalarizing import scalarize
+from .solving import solve
+
+__all__ = [
+    "Direction",
+    "Points",
+    "command",
+    "lipschitz",
+    "mohyb",
+    "moiht",
+    "mosd",
+    "mospd",
+    "scalarize",
+    "sfsd",
+    "solve",
+    "theta",
+    "theta_j",
+    "theta_l",
+]

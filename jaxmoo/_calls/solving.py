@@ -1,0 +1,137 @@
+"""`solve`: from its arguments to a run, and from the run's outcome to a front."""
+
+import contextlib
+import signal
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._common import public
+from .._engine import Cloud, Engine, Progress, empty, merge
+from .._inputs import checks
+from .._local import starting
+from .._paper import weighted_sums
+from .._problem import Problem, data_digest, given_points, refuse_infinities, task_of
+from .._results import Front, record_of
+from .._run import Checkpoint, NowhereFiniteError, Options, Outcome, Run, digest
+from . import given_starts
+from .answers import to_front, warn_unbounded
+
+_POINTS = 1500  # on a curve: about 1,000 leave no gap that matters, and breaks waste some
+_MOST_POINTS = 2000
+
+
+@public
+def solve(
+    problem: Problem,
+    *,
+    seed: int = 0,
+    method: str = "mohyb",
+    starts: Any = None,
+    explore: bool = True,
+    points: int | None = None,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+    callback: Callable[[Front], Any] | None = None,
+    checkpoint: Any = None,
+    devices: Sequence[Any] | None = None,
+) -> Front:
+    """The Pareto front of a problem. No argument needs tuning, and the units of x and F do not matter.
+
+    Args:
+        problem: The problem.
+        seed: Fixes the result.
+        method: Phase one: "moiht", "mospd", "mohyb", "miqp" or "gss".
+        starts: A count, points (k, n), or an earlier `Front`, than which the result is then no worse.
+        explore: False runs the paper's pipeline alone, phase one and then SFSD. True adds the support search.
+        points: The most points returned, spread evenly. By default about 1,500, and never above 2,000.
+        time_limit: Seconds, compiling included, after which the front so far is returned.
+        progress: Whether to show a bar. None shows one on a terminal or in a notebook.
+        callback: Called after each round with the front so far, as `stopped`. A true result stops the run.
+        checkpoint: A path. The run saves there as it goes, and resumes from the file if it exists.
+        devices: JAX devices to spread the batches over.
+
+    Returns:
+        The front. Its `status` says if the run ended early, Ctrl-C included, or an objective is unbounded.
+
+    Example:
+        >>> import jaxmoo
+        >>> front = jaxmoo.solve(jaxmoo.problems.random_quadratic(10, 10, 3, seed=0), points=50)
+        >>> len(front), str(front.status), len(front.knee().support)
+        (50, 'converged', 3)
+    """
+    bar = Progress(progress)
+    engine = Engine(task_of(problem), time_limit, devices, bar)
+    seed = checks.whole(seed, "seed", 0)
+    method = checks.one_of(method, "method", ("moiht", "mospd", "mohyb", *weighted_sums.SOLVERS))
+    limit = _MOST_POINTS if points is None else checks.points(points, problem.m)
+    target = _POINTS if points is None and problem.m <= 2 else limit
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of the front so far; got {callback!r}.")
+    checks.whole(engine.width, "The number of variables that may be nonzero at once", 1, checks.MAX_WIDTH)
+    checks.fits(target, engine.width + problem.m**2, "points")
+    if method in weighted_sums.SOLVERS:
+        weighted_sums.check(engine, method)
+    earlier = starts if isinstance(starts, Front) else None
+    starts = None if starts is None or earlier is not None else given_starts.checked(problem, starts)
+
+    options = Options(seed, method, starts, bool(explore), target, limit)
+
+    def front(outcome: Outcome) -> Front:
+        return to_front(problem, engine, outcome.points, outcome.status, outcome.gurobi_calls)
+
+    def prepare() -> tuple[Cloud, Checkpoint | None]:
+        adopted = empty(engine) if earlier is None else _adopt(problem, engine, earlier)
+        if checkpoint is None:
+            return adopted, None
+        identity = {key: getattr(options, key) for key in ("seed", "method", "explore", "points")}
+        identity["starts"] = _identity(starts if earlier is None else earlier)
+        identity |= {"size": [problem.n, problem.s, problem.m, problem.dtype.name], "data": data_digest(problem)}
+        return adopted, Checkpoint(checkpoint, engine, identity)
+
+    run = Run(engine, options, bar, None if callback is None else lambda outcome: callback(front(outcome)))
+    try:
+        with bar, _shared_interrupt(engine):
+            outcome = run.finish(prepare)
+    except NowhereFiniteError:
+        refuse_infinities(problem.args)
+        raise
+    if outcome.unbounded.any():
+        warn_unbounded(problem, np.flatnonzero(outcome.unbounded))
+    return front(outcome)
+
+
+def _identity(starts: int | np.ndarray | Front | None) -> int | str | None:
+    """What a checkpoint keeps of the starts, to tell its run from another."""
+    if isinstance(starts, Front):
+        return digest(record_of(starts).indices, record_of(starts).values)
+    return digest(starts) if isinstance(starts, np.ndarray) else starts
+
+
+def _adopt(problem: Problem, engine: Engine, earlier: Front) -> Cloud:
+    """An earlier front's points, made feasible for this problem and evaluated on it."""
+    placing = given_points.placing_of_result(earlier, problem, "starts")
+    if placing is None and earlier.n != engine.n:
+        raise ValueError(f"starts is a front of {earlier.n} variables, and the problem has {engine.n}.")
+    parts, rows = [empty(engine)], max(1, 4_000_000 // max(engine.n, earlier.n))
+    with engine.unwatched():
+        for start in range(0, len(earlier), rows):
+            x = given_points.placed(earlier[start : start + rows].x, placing, engine.n)
+            index, z = starting.project(engine, x)
+            parts.append(Cloud(index, z, engine.evaluate(engine.dense(index, z))))
+    return merge(*parts)
+
+
+@contextlib.contextmanager
+def _shared_interrupt(engine: Engine) -> Iterator[None]:
+    """Among several processes Ctrl-C only sets a flag, so that all of them stop after the same call."""
+    if not engine.placement.shared or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGINT, lambda *_: setattr(engine, "interrupted", True))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)

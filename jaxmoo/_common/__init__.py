@@ -1,0 +1,24 @@
+"""What every layer may use: statuses, warnings, optional imports and the tag of this release.
+
+It imports nothing from the others.
+"""
+
+from .caller import public, warn
+from .optional import require
+from .release import release_tag
+from .status import CONVERGED, MAX_ITER, NON_FINITE, RUNNING, TIME_LIMIT, UNBOUNDED, WAITING, Status
+
+__all__ = [
+    "CONVERGED",
+    "MAX_ITER",
+    "NON_FINITE",
+    "RUNNING",
+    "TIME_LIMIT",
+    "UNBOUNDED",
+    "WAITING",
+    "Status",
+    "public",
+    "release_tag",
+    "require",
+    "warn",
+]

@@ -1,0 +1,95 @@
+"""What a kernel sees of a problem: scaled objectives, their derivatives, and the feasible set."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._program import Program
+from .._sets import Feasible
+
+
+class Objectives(NamedTuple):
+    """F on some of the variables, or all: (w,) -> (m,)."""
+
+    function: Callable[[Array, float], Array]
+    program: Program
+
+    def values(self, z: Array) -> Array:
+        """(m,)."""
+        return self.function(z, 0)
+
+    def _smooth(self, z: Array) -> Array:
+        return self.function(z, 1)
+
+    def regular(self, derivative: Callable[["Objectives"], Array]) -> Array:
+        """A derivative, with NaN where it is truly infinite or undefined, and so depends on the smoothing."""
+        result = derivative(self)
+        if not self.program.steep:
+            return result
+        other = derivative(self._replace(function=lambda z, smooth: self.function(z, 256 * smooth)))
+        return jnp.where(jnp.abs(other - result) <= 1e-2 * jnp.abs(result), result, jnp.nan)
+
+    def jacobian(self, z: Array) -> tuple[Array, Array]:
+        """Values (m,) and Jacobian (m, w)."""
+        derive = jax.jacrev if self.program.gradient == "reverse" else jax.jacfwd
+        return self.values(z), derive(self._smooth)(z)
+
+    def gradient(self, z: Array, weights: Array) -> Array:
+        """The gradient (w,) of weights·F."""
+        derive: Callable[..., Callable[..., Array]] = jax.grad if self.program.gradient == "reverse" else jax.jacfwd
+        return derive(lambda z: weights @ self._smooth(z))(z)
+
+    def curvature(self, z: Array, weights: Array) -> Callable[[Array], Array]:
+        """v -> Hv, for the Hessian H of weights·F."""
+
+        def gradient(z: Array) -> Array:
+            return self.gradient(z, weights)
+
+        def difference(v: Array) -> Array:
+            size = jnp.abs(v).max()
+            step = jnp.finfo(z.dtype).eps ** (1 / 3) * (1 + jnp.abs(z).max()) / jnp.where(size > 0, size, 1)
+            return (gradient(z + step * v) - gradient(z - step * v)) / (2 * step)
+
+        if self.program.hessian == "forward":
+            return lambda v: jax.jvp(gradient, (z,), (v,))[1]
+        if self.program.hessian == "reverse":
+            return lambda v: jax.vjp(gradient, z)[1](v)[0]
+        return difference
+
+    def hessian(self, z: Array, weights: Array) -> Array:
+        """The Hessian (w, w) of weights·F. Only for a support or a shortlist, never for all of a large n."""
+        return jax.vmap(self.curvature(z, weights))(jnp.eye(len(z), dtype=z.dtype))
+
+
+class Arrays(NamedTuple):
+    """The traced part of a model. Kernels minimise F(x_scale·x) / f_scale over `feasible`."""
+
+    data: tuple[Array, ...]
+    x_scale: Array
+    f_scale: Array
+    feasible: Feasible
+
+
+class Model(NamedTuple):
+    """A program joined to its arrays inside a kernel."""
+
+    program: Program
+    arrays: Arrays
+
+    @property
+    def feasible(self) -> Feasible:
+        return self.arrays.feasible
+
+    def whole(self) -> Objectives:
+        """F on all n variables."""
+        data, x_scale, f_scale, _ = self.arrays
+        return Objectives(lambda x, smooth: self.program.dense(data, x * x_scale, smooth) / f_scale, self.program)
+
+    def on(self, index: Array) -> Objectives:
+        """F on the variables at `index` (w,), the rest being 0."""
+        data, x_scale, f_scale, _ = self.arrays
+        function, scale = self.program.restrict(data, index), x_scale.at[index].get(mode="clip")
+        return Objectives(lambda z, smooth: function(z * scale, smooth) / f_scale, self.program)

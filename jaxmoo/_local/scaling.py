@@ -1,0 +1,159 @@
+"""Finding natural units for the variables and the objectives, so that every later tolerance is relative.
+
+The units come only from ratios that rescaling leaves alone: g²/h is a value of f, and √(f/h) is a length.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._common import UNBOUNDED
+from .._engine import Cloud, Engine, Model, cloud, extent, join, places, rows
+from . import newton, starting
+
+_BLOCK = 24
+_EXACT_WORK = 1e11
+
+
+class Units(NamedTuple):
+    """Powers of two, and the size (m, n) of each Hessian's diagonal in the user's units."""
+
+    x_scale: np.ndarray
+    f_scale: np.ndarray
+    diagonals: np.ndarray
+
+
+class RunawayError(Exception):
+    """Some objectives fall without limit."""
+
+    def __init__(self, objectives: np.ndarray) -> None:
+        self.objectives = objectives
+
+
+def block_derivatives(model: Model, _: tuple[()], lane: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    """Kernel: the gradient and the Hessian's diagonal of weights·F, for a block of variables."""
+    index, z, weights = lane
+    regular = model.on(index).regular
+    return regular(lambda f: f.gradient(z, weights)), regular(lambda f: jnp.diagonal(f.hessian(z, weights)))
+
+
+def sampled_derivatives(model: Model, _: tuple[()], lane: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    """Kernel: the gradient of weights·F, and its Hessian times some vectors."""
+    x, weights, vectors = lane
+    regular = model.whole().regular
+    return regular(lambda f: f.gradient(x, weights)), regular(lambda f: jax.vmap(f.curvature(x, weights))(vectors))
+
+
+def derivatives(
+    engine: Engine, index: np.ndarray, z: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Sizes (m, n) of the Jacobian and of the Hessians' diagonals at one sparse point, with 0 where not finite."""
+    n, m, index, z = engine.n, engine.m, index[z != 0], z[z != 0]
+    base = 0 if not len(z) and not engine.feasible.boxed else engine.width
+    width, blocks = base + _BLOCK, -(-n // _BLOCK)
+    work = 2 * width * engine.program.cost(width)[0]
+    if m * blocks * work <= _EXACT_WORK:
+        others = np.setdiff1d(np.arange(n), index)
+        lanes = np.full((blocks, width), n)
+        lanes[:, : len(z)], lanes[:, base:] = (
+            index,
+            np.pad(others, (0, blocks * _BLOCK - len(others)), constant_values=n).reshape(blocks, -1),
+        )
+        inputs = (
+            np.tile(lanes, (m, 1)),
+            np.tile(np.pad(z, (0, width - len(z))), (m * blocks, 1)),
+            np.repeat(np.eye(m), blocks, axis=0),
+        )
+        size = engine.chunk(min(16, m * blocks), work, engine.local_floats(width, 2 * width))
+        tables = np.zeros((2, m, n + 1))
+        tables[:, :, lanes.ravel()] = np.reshape(engine.map(block_derivatives, (), inputs, size), (2, m, -1))
+        gradient, diagonal = tables[:, :, :n]
+    else:  # Ruiz's equilibration, with each row's norm sampled, stands in for a diagonal that costs too much
+        x, scale = np.tile(engine.dense(index[None], z[None]), (m, 1)), np.ones((m, n))
+        for _ in range(6):
+            vectors = scale[:, None] * rng.choice([-1.0, 1.0], (m, 8, n))
+            gradient, products = engine.map(sampled_derivatives, (), (x, np.eye(m), vectors), 1)
+            diagonal = np.sqrt((products.astype(float) ** 2).mean(axis=1)) / scale
+            scale = np.where(diagonal > 0, diagonal, scale**-2) ** -0.5
+    return tuple(np.abs(np.nan_to_num(table, posinf=0, neginf=0)) for table in (gradient, diagonal))  # type: ignore[return-value]
+
+
+def _typical(values: np.ndarray, count: int) -> float:
+    """The median of the largest positive values, which neither one outlier nor rounding noise decides."""
+    values = np.sort(values[np.isfinite(values) & (values > 0)])[-count:]
+    return float(np.median(values[values > 1e-8 * values[-1]])) if len(values) else np.nan
+
+
+def _power_of_two(values: np.ndarray) -> np.ndarray:
+    return 2.0 ** np.round(np.log2(values))
+
+
+def _lengths(engine: Engine, gradient: np.ndarray, diagonal: np.ndarray, f_scale: np.ndarray) -> np.ndarray:
+    """(n,) how far each variable moves to change the scaled objectives by about 1. NaN scales do not count."""
+    feasible = engine.task.feasible
+    lengths = np.nansum(diagonal / f_scale[:, None], axis=0) ** -0.5
+    lengths = np.where(np.isfinite(lengths), lengths, 1 / np.nansum(gradient / f_scale[:, None], axis=0))
+    lengths = np.minimum(lengths, np.where(feasible.high > feasible.low, feasible.high - feasible.low, np.inf))
+    known = np.isfinite(lengths)
+    usual = np.median(lengths[known]) if known.any() else 1.0
+    if feasible.total is not None:  # variables that are summed share a unit
+        return np.full(engine.n, max(usual, abs(feasible.total) / feasible.width))
+    return np.maximum(np.where(known, lengths, usual), feasible.least)
+
+
+def guess(engine: Engine, index: np.ndarray, z: np.ndarray, rng: np.random.Generator) -> tuple[Units, np.ndarray]:
+    """Units from the derivatives at one point, and the size (m, n) of the Jacobian there."""
+    gradient, diagonal = derivatives(engine, index, z, rng)
+    feasible, count = engine.task.feasible, max(engine.feasible.s, 3)
+    with np.errstate(all="ignore"):
+        gains = gradient * np.minimum(gradient / diagonal, feasible.high - feasible.low)
+        f_scale = np.array([_typical(row, count) for row in gains])
+        lengths = _lengths(engine, gradient, diagonal, f_scale)
+        changes = [_typical(row, count) for row in gradient * lengths + diagonal * lengths**2]
+        f_scale = np.nan_to_num(np.where(np.isnan(f_scale), changes, f_scale), nan=1.0)
+        return Units(
+            _power_of_two(_lengths(engine, gradient, diagonal, f_scale)), _power_of_two(f_scale), diagonal
+        ), gradient
+
+
+def blend(span: np.ndarray, eps: float) -> np.ndarray:
+    """(m, m) scales the objectives and adds a trace of all to each, so that no minimiser is only weakly optimal."""
+    return (np.eye(len(span)) + eps**0.5 / 2) / span
+
+
+def check_bounded(lanes: newton.Shot, objective: np.ndarray) -> None:
+    """Raise `RunawayError` if a lane that minimised one objective ran away."""
+    if (lanes.status == UNBOUNDED).any():
+        raise RunawayError(np.unique(objective[lanes.status == UNBOUNDED]))
+
+
+def ends(engine: Engine, u: np.ndarray) -> Cloud:
+    """The best point for each objective alone, over Newton's method from the dense starts u (k, n)."""
+    m = engine.m
+    index, z = (np.tile(part, (m, 1)) for part in starting.project(engine, u))
+    objective = np.repeat(np.arange(m), len(u))
+    anchors, weights = newton.end_anchors(m)[objective], np.eye(m)[objective]
+    pure = newton.begin(index, z, np.eye(m), anchors, weights, 1e-6)
+    blended = newton.begin(index, z, blend(np.ones(m), engine.eps), anchors, weights, engine.eps**0.75)
+    lanes = newton.run(engine, join(pure, blended))
+    check_bounded(lanes, np.tile(objective, 2))
+    lanes = rows(lanes, slice(len(z), None))
+    value = np.where(np.isfinite(lanes.f).all(axis=1), lanes.f[np.arange(len(z)), objective], np.inf)
+    return cloud(rows(lanes, places(objective, value) == 0))
+
+
+def refine(engine: Engine, units: Units, gradient: np.ndarray, corners: Cloud) -> Units:
+    """Units in which the front, as far as its `corners` show it, spans about 1."""
+    f_scale = units.f_scale * _power_of_two(extent(corners.f))
+    with np.errstate(all="ignore"):
+        lengths = _lengths(engine, gradient, units.diagonals, f_scale)
+    # The derivatives were taken at one point. Where the corners show lengths of another order, they win.
+    sizes = np.abs(
+        corners.z * units.x_scale.take(corners.index, mode="clip") / lengths.take(corners.index, mode="clip")
+    )
+    size = np.linalg.norm(sizes, axis=1).max()
+    lengths *= size / np.clip(size, 1 / 4, 4) if size > 1e-6 else 1
+    return Units(_power_of_two(lengths), f_scale, units.diagonals)

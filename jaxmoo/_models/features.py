@@ -1,0 +1,192 @@
+"""From a table and two-valued labels to the numbers that a logistic model needs."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._common import warn
+from .._inputs import Column, Table, alignment, listing, numeric, tables
+
+_MOST_LEVELS = 1000
+
+_FEW_LEVELS = 10
+"""Up to this many, numbers written as text are likely to be codes."""
+
+_ROUNDING_STEPS = {np.float64: 64, np.float32: 8}
+"""The spread, in epsilons, that rounding can give a constant, as in a sum of shares. Float32 has fewer to spare."""
+
+
+class Features(NamedTuple):
+    """Encoded columns: `matrix` (rows, n) is (the original numbers − `centre`) / `scale`."""
+
+    matrix: np.ndarray
+    centre: np.ndarray
+    scale: np.ndarray
+    names: list[str]
+    source: list[int]  # The table's column behind each one.
+
+
+def prepare(X: Any, y: Any, standardize: bool) -> tuple[Features, np.ndarray]:
+    """The encoded features, and the label of each row that is kept."""
+    if (table := tables.read(X)) is not None and not table.is_series:
+        columns, labels = _complete_rows(*_features_and_labels(table, y))
+        if table.index is None and isinstance(table.column_labels, range):  # Polars made those names up.
+            columns = [column._replace(label=f"x{place}") for place, column in enumerate(columns)]
+        matrix, names, source, one_hot = _encode(columns)
+        if table.index is None and (own := table.own_array()) is not None and own.flags.f_contiguous:
+            # The layout sets the order of summation, and so the last bits, which a checkpoint's digest holds.
+            matrix = np.asfortranarray(matrix)
+        types = [columns[place].values.dtype for place in source]
+    else:
+        try:
+            matrix = numeric.finite(X, "X")
+        except TypeError as error:
+            raise TypeError(f"{error} Text columns need X to be a DataFrame.") from None
+        if matrix.ndim != 2 or not matrix.size:
+            raise ValueError(f"X must have shape (rows, features), with some of each; got {matrix.shape}.")
+        target = _target(y, len(matrix))
+        if target.gaps.any():
+            raise ValueError("y has gaps. Drop those rows, or pass X as a DataFrame to have them dropped.")
+        labels, source = target.values, list(range(matrix.shape[1]))
+        names, one_hot = [f"x{i}" for i in source], np.zeros(len(source), bool)
+        types = [getattr(X, "dtype", matrix.dtype)] * len(source)
+    centre, scale = np.zeros(len(names)), np.ones(len(names))
+    if standardize:
+        constant = np.array([_is_constant(values, given) for values, given in zip(matrix.T, types)])
+        centre = np.where(constant, matrix[0], np.where(one_hot, 0, matrix.mean(axis=0)))
+        scale = np.where(constant | one_hot, 1, matrix.std(axis=0))
+        matrix -= centre
+        matrix /= scale
+        matrix[:, constant] = 0
+    return Features(matrix, centre, scale, names, source), labels
+
+
+def signs(labels: np.ndarray, positive: Any) -> tuple[np.ndarray, Any]:
+    """±1 for each label, and the label that is +1: `positive`, or else the one that sorts last."""
+    values = labels.tolist()
+    classes = list(dict.fromkeys(values))
+    if len(classes) != 2:
+        raise ValueError(f"y must take exactly two values; it has {len(classes)}: {listing(map(repr, classes))}.")
+    if positive is None:
+        try:
+            positive = max(classes)
+        except TypeError:
+            positive = max(classes, key=str)
+    elif positive not in classes:
+        raise ValueError(f"positive must be one of y's values, {classes[0]!r} or {classes[1]!r}; got {positive!r}.")
+    return np.array([1.0 if value == positive else -1.0 for value in values]), positive
+
+
+def _is_constant(values: np.ndarray, given_as: Any) -> bool:
+    """Whether a column varies by rounding alone, which standardising would blow up into a feature."""
+    dtype = np.float32 if given_as == np.float32 else np.float64
+    spread, size, eps = np.ptp(values), np.abs(values).max(), float(np.finfo(dtype).eps)
+    if spread > _ROUNDING_STEPS[dtype] * eps * size:
+        return False
+    exact_integers = size * eps < 1 and (values == np.round(values)).all()
+    return bool(spread == 0 or not exact_integers)
+
+
+def _target(y: Any, rows: int) -> Column:
+    """The labels, given as themselves."""
+    if isinstance(y, str):
+        raise TypeError(f"y={y!r} names a column, which needs X to be a DataFrame. Pass the labels themselves.")
+    if (table := tables.read(y)) is not None:
+        shape: tuple[int, ...] = len(table), len(table.headers)
+    else:
+        # As objects, so that NaN in a list of strings stays a gap.
+        labels = np.asarray(y, dtype=object) if isinstance(y, list | tuple) else np.asarray(y)
+        shape = labels.shape
+    if shape not in ((rows,), (rows, 1)):
+        raise ValueError(f"y must have one label for each of the {rows} rows of X; got shape {shape}.")
+    if table is not None:
+        return table.column(0)
+    labels = labels.reshape(rows)
+    gaps = np.array([tables.is_gap(label) for label in labels]) if labels.dtype == object else labels != labels
+    if isinstance(y, np.ma.MaskedArray):
+        gaps |= np.ma.getmaskarray(y).reshape(rows)
+    return Column("y", "category", labels, gaps)
+
+
+def _features_and_labels(table: Table, y: Any) -> tuple[list[Column], Column]:
+    columns, own = table.columns(), tables.read(y)
+    named = np.isscalar(y) or (isinstance(y, tuple) and any(isinstance(h, tuple) and h == y for h in table.headers))
+    target = columns.pop(_label_column(table.headers, y)) if named else None
+    if not len(table) or not columns:
+        raise ValueError(f"X must have some rows and some features; got shape {(len(table), len(columns))}.")
+    if target is not None:
+        return columns, target
+    if own is None or own.index is None or table.index is None or own.index.equals(table.index):
+        return columns, _target(y, len(table))
+    if not (own.index.is_unique and table.index.isin(own.index).all()):
+        raise ValueError("The index of y does not match that of X. Align them, or pass y.to_numpy().")
+    return columns, _target(y.loc[table.index], len(table))
+
+
+def _label_column(headers: list[Any], name: Any) -> int:
+    """The place of the column that `name` names, in full or by the first level of a MultiIndex."""
+    found = [
+        i for i, header in enumerate(headers) if header == name or (isinstance(header, tuple) and header[0] == name)
+    ]
+    if len(found) > 1:
+        raise ValueError(f"X has {len(found)} columns called {name!r}. Rename the one that holds the labels.")
+    if (place := found[0] if found else alignment.places(headers, [name])[0]) is None:
+        raise ValueError(f"X has no column {name!r} to take the labels from; it has {listing(headers)}.")
+    return place
+
+
+def _complete_rows(columns: list[Column], target: Column) -> tuple[list[Column], np.ndarray]:
+    everything = [*columns, target._replace(label="the labels")]
+    kept = ~np.any([column.gaps for column in everything], axis=0)
+    if kept.all():
+        return columns, target.values
+    counts = sorted(((column.gaps.sum(), column.label) for column in everything), key=lambda pair: -pair[0])
+    where = listing(f"{count} in {name}" for count, name in counts if count)
+    if not kept.any():
+        raise ValueError(f"Every row has a gap ({where}). Fill the gaps, or drop those columns.")
+    warn(f"Dropped {(~kept).sum()} of {len(kept)} rows that have gaps ({where}).")
+    return [each._replace(values=each.values[kept], gaps=each.gaps[kept]) for each in columns], target.values[kept]
+
+
+def _encode(columns: list[Column]) -> tuple[np.ndarray, list[str], list[int], np.ndarray]:
+    """The matrix, and for each of its columns the name, the source column and whether it is one-hot."""
+    blocks, names, source, one_hot = [], [], [], []
+    for place, column in enumerate(columns):
+        where, text = f"Column {column.label!r} of X", column.kind in ("text", "category")
+        if column.values.ndim != 1:
+            raise TypeError(f"{where} holds several values in each row. Give each its own column.")
+        if text:
+            levels, codes = _levels(column, where)
+            blocks.append(codes[:, None] == np.arange(len(levels)))
+            own = [f"{column.label}={level}" for level in levels]
+        else:
+            blocks.append(numeric.of_column(column, where))
+            numeric.refuse_non_finite(blocks[-1], where)
+            own = [str(column.label)]
+        names += own
+        source += [place] * len(own)
+        one_hot += [text] * len(own)
+    return np.column_stack(blocks).astype(np.float64, copy=False), names, source, np.array(one_hot)
+
+
+def _levels(column: Column, where: str) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted distinct texts, and each row's place among them."""
+    levels, codes = np.unique([str(value) for value in column.values], return_inverse=True)
+    if len(levels) > _MOST_LEVELS:
+        raise ValueError(
+            f"{where} is text with {len(levels):,} different values, and at most {_MOST_LEVELS:,} can be encoded. "
+            "Drop it, merge rare values, or convert it to numbers."
+        )
+    if column.kind == "text" and len(levels) > _FEW_LEVELS and 2 * sum(map(_is_number, levels)) > len(levels):
+        warn(
+            f"{where} is text that looks like numbers, and became {len(levels)} one-hot columns. If it is numbers, "
+            'convert it, with pandas.to_numeric(..., errors="coerce") or Polars\' cast(float, strict=False).'
+        )
+    return levels, codes
+
+
+def _is_number(text: str) -> bool:
+    try:
+        return not np.isnan(float(text))
+    except ValueError:
+        return False

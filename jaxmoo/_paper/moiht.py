@@ -1,0 +1,105 @@
+"""MOIHT, the paper's Algorithm 1: x ← x + d_L until θ_L > −tol."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._common import CONVERGED, MAX_ITER, NON_FINITE, RUNNING, UNBOUNDED, WAITING
+from .._engine import Model, assign, rows
+from .._local import FAR, first, repeat, rounding
+from .theta import PASSES, PROVED, UNASKED, Bounds, Hint, Oracle, bound, no_hint
+
+_FIRST_ASK = 4
+
+
+class Settings(NamedTuple):
+    tol: Any
+    max_iter: Any
+    steps: Any  # in one round
+    passes: Any
+    auto: Any
+    full: Any
+    adaptive: Any  # whether a failed descent check doubles L
+
+
+class Iterate(NamedTuple):
+    """One start. `bounds` holds the proposed next point, which the next step evaluates and checks."""
+
+    index: Any
+    z: Any
+    f: Any  # infinite until the start has been evaluated
+    jacobian: Any
+    L: Any
+    limit: Any  # the size at which x is running away
+    bounds: Bounds
+    hint: Hint
+    next_ask: Any
+    iterations: Any
+    status: Any
+
+
+def _step(model: Model, settings: Settings, lane: Iterate) -> Iterate:
+    feasible, proposal = model.feasible, lane.bounds
+    x = feasible.spread(proposal.index, proposal.z)
+    d = x - feasible.spread(lane.index, lane.z)
+    f, jacobian = model.whole().jacobian(x)
+    finite, fresh = jnp.isfinite(f).all() & jnp.isfinite(jacobian).all(), jnp.isinf(lane.f).any()
+    ceiling = lane.f + (lane.jacobian * d).sum(axis=1) + lane.L / 2 * (d * d).sum()  # Lemma 3.6
+    slack = rounding(f) + rounding((jnp.abs(jacobian) * jnp.abs(x)).sum(axis=1))
+    answered = lane.hint.state != UNASKED
+    moved = ~answered & finite & (fresh | ~settings.adaptive | (f <= ceiling + 4 * slack).all())
+    refused = ~answered & ~moved
+    index, z = jnp.where(moved, proposal.index, lane.index), jnp.where(moved, proposal.z, lane.z)
+    f, jacobian = jnp.where(moved, f, lane.f), jnp.where(moved, jacobian, lane.jacobian)
+    L, iterations = jnp.where(refused, 2 * lane.L, lane.L), lane.iterations + (moved & ~fresh)
+    bounds = bound(feasible, index, z, jacobian, L, lane.hint, settings.passes, jnp.where(settings.auto, 0.5, 1.0))
+    flat = bounds.upper > -settings.tol
+    decided = (lane.hint.state == PROVED) | (~settings.full & (bounds.closed | (flat & (bounds.lower > -settings.tol))))
+    # A weak step still lowers every objective, so "auto" takes it, and asks only at ever longer intervals.
+    weak = (bounds.upper > bounds.lower / 2) & (iterations >= lane.next_ask)
+    asking = ~answered & ~decided & (~settings.auto | flat | weak)
+    status = first(
+        (refused & (fresh | ~settings.adaptive | (L > 1e30)), NON_FINITE),
+        (jnp.abs(z).max() > lane.limit, UNBOUNDED),
+        (flat & decided, CONVERGED),
+        (asking, WAITING),
+        (flat | (iterations >= settings.max_iter), MAX_ITER),
+        otherwise=RUNNING,
+    )
+    next_ask = jnp.where(asking, 4 * iterations + _FIRST_ASK, lane.next_ask)
+    hint = lane.hint._replace(state=jnp.zeros_like(lane.hint.state))
+    return Iterate(index, z, f, jacobian, L, lane.limit, bounds, hint, next_ask, iterations, status)
+
+
+def moiht_round(model: Model, settings: Settings, lane: Iterate) -> Iterate:
+    """Kernel: step until the lane ends, needs Gurobi, or has used up the round."""
+    return repeat(lambda lane: _step(model, settings, lane), lane, settings.steps)
+
+
+def begin(index: np.ndarray, z: np.ndarray, m: int, n: int, L: float) -> Iterate:
+    """Lanes at sparse points (k, w)."""
+
+    def each(value: float, *shape: int) -> np.ndarray:
+        return np.full((len(z), *shape), value, z.dtype if isinstance(value, float) else np.int32)
+
+    bounds = Bounds(index.copy(), z.copy(), each(0.0), each(0.0), each(0.0, m), each(0.0), each(0.0))
+    limit = FAR * (1 + np.abs(z).max(axis=1))
+    rest = each(_FIRST_ASK), each(0), each(RUNNING)
+    return Iterate(
+        index.copy(), z.copy(), each(np.inf, m), each(0.0, m, n), each(L), limit, bounds, no_hint(index, z), *rest
+    )
+
+
+def run(oracle: Oracle, state: Iterate, tol: float, max_iter: int, adaptive: bool, lanes: int = 16) -> None:
+    """Take the lanes to their ends, in place."""
+    engine, mode = oracle.engine, oracle.mode
+    size = engine.dense_chunk(lanes)
+    steps = engine.steps(size, (engine.m + 2) * engine.cost + 2000 * engine.n, 200)
+    settings = Settings(tol, max_iter, steps, PASSES[mode], mode == "auto", mode == "full", adaptive)
+    while engine.advance(moiht_round, settings, state, size):
+        for i in np.flatnonzero(state.status == WAITING):
+            lane = rows(state, i)
+            x = engine.dense(lane.index[None], lane.z[None])[0]
+            assign(state.hint, i, oracle.ask(engine.feasible, x, lane.jacobian, float(lane.L), lane.bounds))
+            state.status[i] = RUNNING

@@ -1,0 +1,10 @@
+"""`Problem`, and the reading of its arguments.
+
+It turns a function, data and constraints into the `Task` that the engine runs.
+"""
+
+from . import bound_forms, given_points
+from .arguments import refuse_infinities
+from .problem import Problem, data_digest, task_of
+
+__all__ = ["Problem", "bound_forms", "data_digest", "given_points", "refuse_infinities", "task_of"]

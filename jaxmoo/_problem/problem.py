@@ -1,0 +1,194 @@
+"""`Problem`: objectives, data and constraints, checked and traced once."""
+
+import copy
+import hashlib
+import pickle
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._common import public, warn
+from .._engine import Engine, Task
+from .._inputs import checks, numeric, tables
+from .._program import as_bytes, on_host, precision, trace
+from . import constraints, given_points
+from .arguments import as_array, refuse_nan
+from .objectives import as_vector_function
+
+
+class Problem:
+    """Minimise every objective over the x with at most `s` nonzero entries. Immutable.
+
+    Args:
+        objectives: One JAX function that returns m values, or a sequence of m scalar functions. Each is called
+            as `fn(x)`, or as `fn(x, args)` when `args` is given.
+        n: The number of variables.
+        s: The most variables, or groups, that may be nonzero.
+        args: Any pytree of data. Its arrays are traced, so new data of the same shape compiles nothing.
+        names: A label for each variable.
+        objective_names: A label for each objective.
+        dtype: `float64` or `float32`.
+        bounds: `(low, high)`, each one number or n. A variable whose range excludes 0 is always nonzero.
+        total: The sum of the entries of x.
+        min_size: The least magnitude of a nonzero entry; one number or n.
+        groups: A label for each variable. `s` then counts the groups that have a nonzero entry.
+        free: Indices or names of variables that `s` does not count.
+
+    Raises:
+        ValueError: A value is out of range, the data hold NaN, or the constraints cannot be met.
+        TypeError: An argument has the wrong type, or JAX cannot trace the objectives.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxmoo
+        >>> problem = jaxmoo.Problem(lambda x: (jnp.sum((x - 1) ** 2), x @ x), n=4, s=2)
+        >>> problem.m, problem.evaluate([1, 0, 0, 1])
+        (2, array([2., 2.]))
+    """
+
+    n: int
+    s: int
+    m: int
+    objectives: Any
+    args: Any
+    names: tuple[str, ...] | None
+    objective_names: tuple[str, ...] | None
+    dtype: np.dtype
+    _task: Task
+    _digest: str
+
+    @public
+    def __init__(
+        self,
+        objectives: Callable[..., Any] | Sequence[Callable[..., Any]],
+        n: int,
+        s: int,
+        *,
+        args: Any = None,
+        names: Sequence[Any] | None = None,
+        objective_names: Sequence[Any] | None = None,
+        dtype: Any = np.float64,
+        bounds: Any = None,
+        total: float | None = None,
+        min_size: Any = None,
+        groups: Any = None,
+        free: Any = None,
+    ) -> None:
+        n = checks.whole(n, "n", 1, checks.MAX_N)
+        s = checks.whole(s, "s", 1, n)
+        dtype = np.dtype(dtype)
+        if dtype not in (np.float64, np.float32):
+            raise ValueError(f"dtype must be float64 or float32; got {dtype}.")
+        names = _labels(names, n, "names")
+        feasible = constraints.build(n, s, names, dtype, bounds, total, min_size, groups, free)
+        with precision(dtype):
+            function, arrays = as_vector_function(objectives, args, lambda leaf, at: as_array(leaf, dtype, at, names))
+        program, data, captured, crossed = trace(function, n, dtype, arrays)
+        if crossed:
+            warn(
+                f"The objectives combine an array of shape ({crossed}, 1) with one of shape ({crossed},), which "
+                f"broadcasts to {crossed} × {crossed}. If the column is a target, flatten it with ravel()."
+            )
+        m = checks.whole(program.m, "The number of objectives", 1, checks.MAX_M)
+        if program.gradient == "forward" and n > checks.MAX_FORWARD_N:
+            raise ValueError(
+                f"JAX can differentiate the objectives only in forward mode, which is limited to n = "
+                f"{checks.MAX_FORWARD_N:,}. In place of lax.while_loop, use lax.scan or a loop of fixed length."
+            )
+        captured = [array for array in captured if np.size(array) > 1]
+        for array in captured:
+            refuse_nan(array, "An array that the objectives read")
+        digests = sorted(hashlib.sha256(as_bytes(array)).hexdigest() for array in [*arrays, *captured])
+        vars(self).update(
+            n=n,
+            s=s,
+            m=m,
+            objectives=objectives,
+            args=args,
+            names=names,
+            objective_names=_labels(objective_names, m, "objective_names"),
+            dtype=dtype,
+            _task=Task(program, data, feasible, dtype),
+            _digest=hashlib.sha256("".join(digests).encode()).hexdigest(),
+        )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"A Problem is immutable; build a new one to change {name}.")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    def __copy__(self) -> "Problem":
+        return _with_state(type(self), vars(self))
+
+    def __deepcopy__(self, _: dict[int, Any]) -> "Problem":
+        return copy.copy(self)  # nothing in it can change
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle
+
+        state = vars(self) | {"_task": (tuple(map(on_host, self._task.data)), self._task.feasible)}
+        return _unpickled, (type(self), cloudpickle.dumps(state), self._task.program.key)
+
+    def __repr__(self) -> str:
+        return f"Problem(n={self.n}, s={self.s}, m={self.m})"
+
+    @public
+    def evaluate(self, x: Any) -> np.ndarray:
+        """F at one point (n,) -> (m,), or at a batch (k, n) -> (k, m). The points need not be feasible."""
+        x = numeric.narrowed(given_points.read(x, self, "x"), self.dtype, "x")
+        if x.ndim not in (1, 2) or x.shape[-1] != self.n:
+            raise ValueError(f"x has shape {x.shape}; give one point ({self.n},) or a batch (k, {self.n}).")
+        return Engine(self._task).evaluate(x.reshape(-1, self.n)).reshape(*x.shape[:-1], self.m)
+
+
+def task_of(problem: Problem) -> Task:
+    """The problem as the engine runs it."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a jaxmoo.Problem; got {type(problem).__name__}.")
+    return problem._task
+
+
+def data_digest(problem: Problem) -> str:
+    """A hash of the arrays that the objectives read."""
+    return problem._digest
+
+
+def _with_state(kind: type[Problem], state: dict[str, Any]) -> Problem:
+    problem = object.__new__(kind)
+    vars(problem).update(state)
+    return problem
+
+
+def _unpickled(kind: type[Problem], pickled: bytes, key: str) -> Problem:
+    """Operations cannot be pickled, so they are traced again. The numbers are those that the problem was built with."""
+    state = pickle.loads(pickled)
+    dtype, (data, feasible) = state["dtype"], state["_task"]
+    with precision(dtype), warnings.catch_warnings(action="ignore"):
+        function, arrays = as_vector_function(
+            state["objectives"], state["args"], lambda leaf, where: as_array(leaf, dtype, where, None)
+        )
+        program = trace(function, state["n"], dtype, arrays).program
+        data = jax.device_put(data)
+    if program.key != key:
+        raise ValueError(
+            "The pickled problem's objectives no longer trace as they did when it was built: something that they "
+            "read has changed its shape or its code, or this is another version of JAX. Build the problem again."
+        )
+    return _with_state(kind, state | {"_task": Task(program, data, feasible, dtype)})
+
+
+def _labels(labels: Any, count: int, name: str) -> tuple[str, ...] | None:
+    if labels is None:
+        return None
+    if isinstance(labels, str) or not np.iterable(labels):
+        raise TypeError(f"{name} must be a sequence of {count} labels; got {labels!r}.")
+    result = tuple(map(str, tables.plain(labels)))
+    if len(result) != count:
+        raise ValueError(f"{name} has {len(result)} labels; give {count}.")
+    if len(set(result)) < count:
+        repeated = next(label for label in result if result.count(label) > 1)
+        raise ValueError(f"{name} has {repeated!r} more than once; make the labels distinct.")
+    return result

@@ -1,0 +1,300 @@
+"""From what JAX traced to our own operations.
+
+Nested calls are inlined, whatever does not depend on x is evaluated at once, and every number becomes data. Custom
+rules are traced here and now, so that they never read the user's globals again.
+"""
+
+import contextlib
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend import core
+
+from . import callbacks
+from .fingerprint import UnknownError, describe
+from .folding import fold
+from .operations import Block, Op, Type, needed
+from .scope import Occasion
+
+DERIVATIVES = 2
+"""The most that any kernel takes."""
+
+_CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr", "closed_call": "call_jaxpr"}
+_CUSTOM = {"custom_jvp_call": "custom_jvp", "custom_vjp_call": "custom_vjp"}
+_PLACEMENTS = {"device_put", "sharding_constraint", "reshard"}  # the engine decides where a kernel runs
+_WIDER = {np.dtype(np.float32): np.dtype(np.float64), np.dtype(np.complex64): np.dtype(np.complex128)}
+_NOT_DIFFERENTIABLE = (TypeError, ValueError, NotImplementedError)
+
+
+class EscapedError(Exception):
+    """A custom rule closes over a traced value, which no longer exists when the rule is read."""
+
+
+def _binder(primitive: core.Primitive) -> Callable[..., Any]:
+    return lambda *values, **params: primitive.bind(*values, **primitive.get_bind_params(params))
+
+
+def _as_function(eqn: core.JaxprEqn) -> Callable[..., list[Any]]:
+    def call(*values: Any) -> list[Any]:
+        result = _binder(eqn.primitive)(*values, **eqn.params)
+        return list(result) if eqn.primitive.multiple_results else [result]
+
+    return call
+
+
+def _opened(body: Any) -> tuple[Any, Sequence[Any]]:
+    """A jaxpr and its constants. Newer versions of JAX have one class for both kinds of jaxpr."""
+    return (body.jaxpr, body.consts) if isinstance(body, core.ClosedJaxpr) else (body, ())
+
+
+def _spec(atom: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype, weak_type=atom.aval.weak_type)
+
+
+def _traced_type(atom: Any) -> Type:
+    return Type(tuple(getattr(atom.aval, "shape", ())), getattr(atom.aval, "dtype", None))
+
+
+class Flattener:
+    """Collects operations. With `widen`, what was traced in 32 bits will run in 64."""
+
+    def __init__(self, occasion: Occasion, widen: bool) -> None:
+        self.ops: list[Op] = []
+        self.fixed: dict[int, Any] = {}
+        self.types: dict[int, Type] = {}
+        self.captured: list[Any] = []
+        self.shareable = True
+        """Whether the operations' descriptions say all that they do."""
+        self._occasion, self._widen = occasion, widen
+        self._slots, self._depth = itertools.count(), 0
+
+    def slot(self, kind: Type) -> int:
+        """A new slot, for a value that is not known yet."""
+        slot = next(self._slots)
+        self.types[slot] = kind
+        return slot
+
+    def hold(self, value: Any) -> int:
+        """A new slot, for a known value."""
+        if isinstance(value, jax.core.Tracer):
+            raise EscapedError
+        if isinstance(value, jax.Ref):  # every evaluation starts from the contents that it has now
+            self.shareable = False
+            contents = self.hold(value[...])
+            return self._emit("new_ref", jax.new_ref, {}, [contents], [self.types[contents]], acts=True)[0]
+        if not (isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)):
+            value = np.asarray(value)
+            value = value.astype(self._wider(value.dtype), copy=False)
+        slot = self.slot(Type(value.shape, value.dtype))
+        self.fixed[slot] = value
+        return slot
+
+    def walk(self, body: Any, inputs: Sequence[int], derivatives: int = DERIVATIVES) -> list[int]:
+        """Add a jaxpr's equations, ready for that many derivatives, and give the slots of its results."""
+        jaxpr, constants = _opened(body)
+        if not self._depth:
+            self.captured += [constant for constant in constants if not isinstance(constant, jax.Ref)]
+        slots = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(self._constant, constants), *inputs], strict=True))
+
+        def read(atom: Any) -> int:
+            if not isinstance(atom, core.Literal):
+                return slots[atom]
+            return self.hold(np.asarray(atom.val, _traced_type(atom).dtype))
+
+        for eqn in jaxpr.eqns:
+            slots.update(zip(eqn.outvars, self._apply(eqn, [read(atom) for atom in eqn.invars], derivatives)))
+        return [read(atom) for atom in jaxpr.outvars]
+
+    def _constant(self, constant: Any) -> int:
+        original = self._occasion.original(constant) if self._widen else constant
+        return self.hold(original if getattr(original, "dtype", None) == np.float64 else constant)
+
+    def _wider(self, dtype: Any) -> Any:
+        return _WIDER.get(dtype, dtype) if self._widen and isinstance(dtype, np.dtype) else dtype
+
+    def _types(self, atoms: Sequence[Any]) -> list[Type]:
+        return [Type(shape, self._wider(dtype)) for shape, dtype in map(_traced_type, atoms)]
+
+    def _emit(
+        self,
+        name: str,
+        apply: Callable[..., Any] | None,
+        params: dict[str, Any],
+        inputs: Sequence[int],
+        gives: Sequence[Type],
+        blocks: Sequence[Block] = (),
+        acts: bool = False,
+    ) -> list[int]:
+        read = [slot for block in blocks for op in block.ops for slot in op.inputs]
+        read += [slot for block in blocks for slot in block.outputs]
+        inputs = (*inputs, *dict.fromkeys(slot for slot in read if slot in self.fixed and slot not in inputs))
+        takes, outputs = tuple(self.types[slot] for slot in inputs), tuple(map(self.slot, gives))
+        op = Op(name, apply, params, inputs, outputs, takes, tuple(gives), tuple(blocks), acts)
+        if not acts and all(slot in self.fixed for slot in inputs):
+            self.fixed.update(zip(outputs, fold(op, [self.fixed[slot] for slot in inputs])))
+        else:
+            self.ops.append(op)
+        return list(outputs)
+
+    @contextlib.contextmanager
+    def _apart(self) -> Iterator[list[Op]]:
+        """Collect the operations of a block."""
+        outer, self.ops = self.ops, []
+        self._depth += 1
+        try:
+            yield self.ops
+        finally:
+            self.ops, self._depth = outer, self._depth - 1
+
+    def _block(self, body: Any, outer: Sequence[int], derivatives: int) -> Block:
+        """A body whose first arguments are these slots, and whose others are its own."""
+        own = tuple(map(self.slot, self._types(_opened(body)[0].invars[len(outer) :])))
+        with self._apart() as ops:
+            outputs = tuple(self.walk(body, [*outer, *own], derivatives))
+        return Block(own, needed(ops, outputs), outputs)
+
+    def _apply(self, eqn: core.JaxprEqn, inputs: list[int], derivatives: int) -> list[int]:
+        name, params = eqn.primitive.name, eqn.params
+        if name in _PLACEMENTS:
+            return inputs
+        if _CALLS.get(name) in params:
+            return self.walk(params[_CALLS[name]], inputs, derivatives)
+        if name in _CUSTOM and "call_jaxpr" in params:
+            value = functools.partial(self.walk, params["call_jaxpr"], inputs, 0)
+            return self._with_rule(_CUSTOM[name], eqn, inputs, value, derivatives)
+        if name in ("pure_callback", "io_callback") and "callback" in params:
+            self.shareable = False
+            takes, gives = (list(map(_traced_type, atoms)) for atoms in (eqn.invars, eqn.outvars))
+            call = callbacks.wrapped(params["callback"], takes, gives, params.get("vmap_method"))
+            return self._as_traced(eqn, call, {}, inputs)
+        if (results := self._control_flow(eqn, inputs, derivatives)) is not None:
+            return results
+        try:
+            describe(eqn)
+        except UnknownError:
+            return self._unknown(eqn, inputs, derivatives)
+        return self._known(eqn, inputs)
+
+    def _known(self, eqn: core.JaxprEqn, inputs: list[int]) -> list[int]:
+        name, params = eqn.primitive.name, {key: self._wider(value) for key, value in eqn.params.items()}
+        if self._widen and params.get("update_jaxpr") is not None:  # a scatter's rule for combining two entries
+            combine = core.jaxpr_as_fun(core.ClosedJaxpr(params["update_jaxpr"], params["update_consts"]))
+            entry = jax.ShapeDtypeStruct((), self.types[inputs[0]].dtype)
+            params["update_jaxpr"] = jax.make_jaxpr(combine)(entry, entry).jaxpr
+        elif name == "bitcast_convert_type" or any(core.jaxprs_in_params(params)):
+            return self._as_traced(eqn, _binder(eqn.primitive), eqn.params, inputs)
+        return self._emit(name, _binder(eqn.primitive), params, inputs, self._types(eqn.outvars))
+
+    def _as_traced(
+        self, eqn: core.JaxprEqn, apply: Callable[..., Any], params: dict[str, Any], inputs: list[int]
+    ) -> list[int]:
+        """An operation that cannot be widened, and so runs on the types that it was traced with."""
+        inputs = [self._converted(slot, _traced_type(atom)) for slot, atom in zip(inputs, eqn.invars)]
+        outputs = self._emit(eqn.primitive.name, apply, params, inputs, list(map(_traced_type, eqn.outvars)))
+        return list(map(self._converted, outputs, self._types(eqn.outvars)))
+
+    def _converted(self, slot: int, kind: Type) -> int:
+        if self.types[slot].dtype == kind.dtype:
+            return slot
+        params = {"new_dtype": kind.dtype}
+        return self._emit("convert_element_type", lax.convert_element_type, params, [slot], [kind])[0]
+
+    def _control_flow(self, eqn: core.JaxprEqn, inputs: list[int], derivatives: int) -> list[int] | None:
+        """A loop or a branch, if the equation is one whose layout we know."""
+        name, params = eqn.primitive.name, eqn.params
+        own: dict[str, Any]
+        if name == "cond" and params.keys() == {"branches"}:
+            blocks, own = [self._block(branch, inputs[1:], derivatives) for branch in params["branches"]], {}
+        elif name == "while" and params.keys() == {"cond_nconsts", "cond_jaxpr", "body_nconsts", "body_jaxpr"}:
+            first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+            test = self._block(params["cond_jaxpr"], inputs[:first], 0)
+            blocks, own = [test, self._block(params["body_jaxpr"], inputs[first:second], derivatives)], {}
+            inputs = inputs[second:] + inputs[:second]
+        elif name == "scan" and (own := _scan_layout(eqn)):
+            shared = len(inputs) - own["carried"] - own["scanned"]
+            blocks, inputs = (
+                [self._block(params["jaxpr"], inputs[:shared], derivatives)],
+                inputs[shared:] + inputs[:shared],
+            )
+        else:
+            return None
+        acts = any(op.acts for block in blocks for op in block.ops)
+        return self._emit(name, None, own, inputs, self._types(eqn.outvars), blocks, acts)
+
+    def _unknown(self, eqn: core.JaxprEqn, inputs: list[int], derivatives: int) -> list[int]:
+        """Call it whole, in kernels that no other problem shares, with the derivative that JAX gives it now."""
+        self.shareable, call = False, _as_function(eqn)
+        if eqn.effects:
+            return self._emit(eqn.primitive.name, call, {}, inputs, self._types(eqn.outvars), acts=True)
+        try:
+            jax.eval_shape(lambda *values: jax.vmap(call)(*(value[None] for value in values)), *map(_spec, eqn.invars))
+        except _NOT_DIFFERENTIABLE:
+            call = jax.custom_batching.sequential_vmap(call)
+        value = functools.partial(self._as_traced, eqn, call, {}, inputs)
+        return self._with_rule("custom_vjp", eqn, inputs, value, derivatives)
+
+    def _with_rule(
+        self, kind: str, eqn: core.JaxprEqn, inputs: list[int], value: Callable[[], list[int]], derivatives: int
+    ) -> list[int]:
+        """An operation whose derivative is not that of its `value`, but what JAX makes of the equation."""
+        moving = tuple(i for i, slot in enumerate(inputs) if slot not in self.fixed and self.types[slot].inexact)
+        gives = self._types(eqn.outvars)
+        if not (derivatives and moving and any(result.inexact for result in gives)):
+            return value()
+        with self._apart() as ops:
+            outputs = tuple(value())
+        blocks, params = [Block((), needed(ops, outputs), outputs)], dict[str, Any](moving=moving)
+        try:
+            with self._occasion.tracing():
+                rule = _trace_rule(kind, eqn, moving)
+        except jax.errors.UnexpectedTracerError as error:
+            raise EscapedError from error
+        except _NOT_DIFFERENTIABLE as error:
+            kind, params["failure"] = "custom_jvp", str(error)  # a fault only if this derivative is ever needed
+        else:
+            blocks.append(self._block(rule, inputs, derivatives - 1))
+        return self._emit(kind, None, params, inputs, gives, blocks, any(op.acts for op in blocks[0].ops))
+
+
+def _scan_layout(eqn: core.JaxprEqn) -> dict[str, Any]:
+    """How many operands are carried and scanned, from their ranks, since the parameters differ between versions."""
+    if not eqn.params.keys() >= {"jaxpr", "length", "reverse", "unroll"}:
+        return {}
+    body = _opened(eqn.params["jaxpr"])[0]
+    if (len(body.invars), len(body.outvars)) != (len(eqn.invars), len(eqn.outvars)):
+        return {}
+    sliced, stacked = (
+        [_traced_type(outer).shape != _traced_type(inner).shape for outer, inner in zip(*pair)]
+        for pair in ((eqn.invars, body.invars), (eqn.outvars, body.outvars))
+    )
+    if sliced != sorted(sliced) or stacked != sorted(stacked):
+        return {}
+    counts = {"carried": stacked.count(False), "scanned": sliced.count(True)}
+    return counts | {key: eqn.params[key] for key in ("length", "reverse", "unroll")}
+
+
+def _trace_rule(kind: str, eqn: core.JaxprEqn, moving: tuple[int, ...]) -> Any:
+    """The derivative of one equation, in the form that `_operations` describes for this kind of rule."""
+    call, count = _as_function(eqn), len(eqn.invars)
+    inexact = [i for i, atom in enumerate(eqn.outvars) if _traced_type(atom).inexact]
+
+    def rule(*values: Any) -> list[Any]:
+        def of_moving(*moved: Any) -> list[Any]:
+            changed = dict(zip(moving, moved))
+            return call(*(changed.get(i, values[i]) for i in range(count)))
+
+        at = [values[i] for i in moving]
+        if kind == "custom_jvp":
+            results, tangents = jax.jvp(of_moving, at, list(values[count:]))
+            return [*results, *(tangents[i] for i in inexact)]
+        pullback = jax.vjp(lambda *moved: [part for i, part in enumerate(of_moving(*moved)) if i in inexact], *at)[1]
+        return list(pullback(list(values[count:])))
+
+    seeds = [eqn.invars[i] for i in moving] if kind == "custom_jvp" else [eqn.outvars[i] for i in inexact]
+    return jax.make_jaxpr(rule)(*map(_spec, [*eqn.invars, *seeds]))

@@ -1,0 +1,193 @@
+"""The user's objectives as a flat list of operations, run on all variables or on a few.
+
+On a support, x is a short vector of values at known indices. Products with the data then need only the
+matching rows, which cuts their cost from n to s. The result is the same number, not an approximation.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .operations import STEEP_AT_ZERO, Op, Type, everywhere, run
+from .windows import Window
+
+_TRANSCENDENTAL = {"exp", "expm1", "log", "log1p", "logistic", "tanh", "sin", "cos", "pow", "erf"}
+
+
+@dataclasses.dataclass(eq=False)
+class Program:
+    """Operations without their data, shared by all problems that trace alike."""
+
+    n: int
+    m: int
+    ops: list[Op]
+    data_slots: list[int]
+    windows: dict[int, Window]
+    output: int
+    key: str  # a digest of the operations
+    shareable: bool  # whether the key says all that they do
+    gradient: str = "reverse"
+    hessian: str = "forward"
+    kernels: dict[Any, Any] = dataclasses.field(default_factory=dict)
+
+    @functools.cached_property
+    def _costs(self) -> list[tuple[float, float]]:
+        return [_cost(op) for op in self.ops]
+
+    @functools.cached_property
+    def steep(self) -> bool:
+        """Whether `smooth` can change anything."""
+        return any(op.name in STEEP_AT_ZERO for op in everywhere(self.ops))
+
+    def _start(self, data: Sequence[Array]) -> dict[int, Any]:
+        return dict(zip(self.data_slots, data))
+
+    def dense(self, data: Sequence[Array], x: Array, smooth: float = 0) -> Array:
+        """F(x): (n,) -> (m,)."""
+        known = self._start(data) | {0: x}
+        for op in self.ops:
+            values = [known[slot] for slot in op.inputs]
+            known.update(zip(op.outputs, _product(op, *values) if op.rule == "matrix" else run(op, values, smooth)))
+        return known[self.output]
+
+    def restrict(self, data: Sequence[Array], index: Array) -> Callable[[Array, float], Array]:
+        """F as a function of the entries at `index` (w,), the rest being 0. An index of n is padding.
+
+        The rows of the data are gathered here, once, so that a loop over the result does not repeat that.
+        """
+        fixed = self._start(data)
+        places = {
+            (start, stop): jnp.where((index >= start) & (index < stop), index - start, stop - start)
+            for start, stop in set(self.windows.values())
+        }
+        rows = {
+            op.inputs: fixed[op.inputs[1]].at[places[self.windows[op.inputs[0]]]].get(mode="clip")
+            for op in self.ops
+            if op.rule == "matrix"
+        }
+
+        def inside(window: Window) -> Array:
+            return places[window] < window[1] - window[0]
+
+        bases, elsewhere = self._off_support(fixed, places)
+
+        def function(z: Array, smooth: float = 0) -> Array:
+            known = fixed | {0: jnp.where(inside((0, self.n)), z, 0)}
+
+            def whole(slot: int) -> Any:
+                if slot not in self.windows:
+                    return known[slot]
+                start, stop = window = self.windows[slot]
+                if slot in bases:
+                    return bases[slot].at[..., places[window]].set(known[slot], mode="drop")
+                return jnp.zeros(stop - start, known[slot].dtype).at[places[window]].add(known[slot], mode="drop")
+
+            def part(slot: int, window: Window, axis: int = 0) -> Any:
+                if slot in self.windows or jnp.ndim(known[slot]) == 0:
+                    return known[slot]
+                return jnp.take(known[slot], places[window], axis=axis, mode="clip")
+
+            for op in self.ops:
+                window = next((self.windows[slot] for slot in op.inputs if slot in self.windows), (0, 0))
+                if op.rule.startswith("patch"):
+                    parts = [part(slot, window, -1) for slot in op.inputs]
+                    if op.rule == "patch":
+                        results = [_patch(op, parts, len(index), smooth)]
+                    else:
+                        results = [elsewhere[op.outputs] + _total(op, parts, inside(window))]
+                elif op.rule == "matrix":
+                    results = _product(op, known[op.inputs[0]], rows[op.inputs])
+                elif op.rule == "map":
+                    results = run(op, [part(slot, window) for slot in op.inputs], smooth)
+                elif op.rule == "slice":
+                    results = [jnp.where(inside(self.windows[op.outputs[0]]), known[op.inputs[0]], 0)]
+                elif op.rule == "sum":
+                    results = [known[op.inputs[0]].sum()]
+                elif op.rule == "dot":
+                    axes = op.params["dimension_numbers"][0]
+                    results = run(op, [part(slot, window, axis[0]) for slot, axis in zip(op.inputs, axes)])
+                else:
+                    results = run(op, [whole(slot) for slot in op.inputs], smooth)
+                known.update(zip(op.outputs, results))
+            return whole(self.output)
+
+        return function
+
+    def _off_support(self, fixed: dict[int, Any], places: dict[Window, Array]) -> tuple[dict, dict]:
+        """Each patched value at x = 0, and each patched sum's share from outside the support."""
+        bases: dict[int, Array] = {}
+        elsewhere = {}
+        for op in self.ops:
+            if op.rule.startswith("patch"):
+                window = next(self.windows[slot] for slot in op.inputs if slot in self.windows)
+                values = [
+                    fixed[slot] if slot in fixed else bases.get(slot, jnp.zeros(*kind))
+                    for slot, kind in zip(op.inputs, op.takes)
+                ]
+                if op.rule == "patch":
+                    bases[op.outputs[0]] = run(op, values)[0]
+                else:
+                    outside = jnp.ones(window[1] - window[0], bool).at[places[window]].set(False, mode="drop")
+                    elsewhere[op.outputs] = _total(op, values, outside)
+        return bases, elsewhere
+
+    def cost(self, width: int | None = None) -> tuple[float, float]:
+        """Rough operation count and floats held for one evaluation, on a support of `width` if given."""
+        work = held = float(width or self.n)
+        for op, (flops, size) in zip(self.ops, self._costs):
+            window = next((self.windows[slot] for slot in op.inputs if slot in self.windows), None)
+            if width and window and op.rule != "dense":
+                flops *= min(1.0, width / max(window[1] - window[0], 1))
+                size = {"map": width, "slice": width, "patch": width}.get(op.rule, size)
+            elif width and window:
+                flops, size = flops + self.n, size + self.n
+            work, held = work + flops, held + size
+        sweeps = (width or self.n) if self.gradient == "forward" else 1  # a derivative takes one for each variable
+        return sweeps * work, sweeps * held
+
+    def gathered(self, width: int) -> float:
+        """Floats that `restrict` copies out of the data."""
+        rows = sum(width * _size(op.gives[0]) for op in self.ops if op.rule == "matrix")
+        return float(rows + sum(_size(op.takes[0]) for op in self.ops if op.rule.startswith("patched")))
+
+
+def _patch(op: Op, parts: list[Any], width: int, smooth: float) -> Array:
+    if op.name != "broadcast_in_dim":
+        return run(op, parts, smooth)[0]
+    params = op.params
+    return jax.lax.broadcast_in_dim(parts[0], (*params["shape"][:-1], width), params["broadcast_dimensions"])
+
+
+def _total(op: Op, values: list[Any], counted: Array) -> Array:
+    """A sum or an inner product, over the `counted` entries of the last axis."""
+    terms = values[0] * values[1] if op.rule == "patched dot" else values[0]
+    return jnp.where(counted, terms, 0).sum(op.params.get("axes")).astype(op.gives[0].dtype)
+
+
+def _product(op: Op, vector: Array, matrix: Array) -> list[Array]:
+    shape, dtype = op.gives[0]
+    return [(vector @ matrix).reshape(shape).astype(dtype)]
+
+
+def _size(kind: Type) -> int:
+    return math.prod(kind.shape)
+
+
+def _cost(op: Op) -> tuple[float, float]:
+    """Work is in multiply-adds of a matrix product; an elementwise operation is worth several."""
+    size = float(sum(map(_size, op.gives)))
+    blocks = op.blocks[:1] if op.name.startswith("custom") else op.blocks  # a rule is not part of the value
+    if inner := [_cost(part) for block in blocks for part in block.ops]:
+        repeats = op.params.get("length", 20 if op.name == "while" else 1)
+        return repeats * sum(work for work, _ in inner), repeats * sum(held for _, held in inner)
+    if op.name == "dot_general":
+        return size * math.prod(op.takes[0].shape[axis] for axis in op.params["dimension_numbers"][0][0]), size
+    if op.name.startswith("bcoo"):
+        return 8.0 * _size(op.takes[0]) + size, _size(op.takes[0]) + size
+    return (40.0 if op.name in _TRANSCENDENTAL else 2.0) * max([size, *map(_size, op.takes)]), size

@@ -1,0 +1,160 @@
+"""Tracing a user's function into a `Program` and its data, with a bounded cache of programs.
+
+The cache is keyed on what was traced, never on the Python function: a function that reads a rebound global
+gives new data, and a fresh closure over new numbers reuses the kernels that are already compiled.
+"""
+
+import collections
+import threading
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .broadcasts import crossed_size
+from .fingerprint import digest
+from .flatten import EscapedError, Flattener
+from .operations import Type, needed
+from .program import Program
+from .scope import Occasion, precision
+from .windows import with_rules
+
+MAX_PROGRAMS = 16
+_programs: collections.OrderedDict[str, Program] = collections.OrderedDict()
+_lock = threading.Lock()
+
+
+class Traced(NamedTuple):
+    """A program, and the arrays that it runs on."""
+
+    program: Program
+    data: tuple[Array, ...]
+    captured: list[Any]  # the arrays that the function read from outside its arguments
+    crossed: int | None  # the k of a column (k, 1) that was broadcast against a vector (k,)
+
+
+def trace(function: Callable[..., Array], n: int, dtype: np.dtype, arrays: Sequence[Any]) -> Traced:
+    """Trace `function(x, *arrays)`, which returns a vector."""
+    try:
+        flat, output, crossed = _flattened(function, n, dtype, arrays, widen=False)
+    except (TypeError, FutureWarning) as error:
+        if dtype != np.float64:
+            raise
+        # A function written for 32-bit JAX may pair x with a float32 array where JAX does not promote, as in a carry.
+        try:
+            flat, output, crossed = _flattened(function, n, dtype, arrays, widen=True)
+        except TypeError:
+            raise error from error.__cause__
+    ops, windows = with_rules(needed(flat.ops, [output]), flat, n)
+    read = [*(slot for op in ops for slot in op.inputs), output]
+    slots = list(dict.fromkeys(slot for slot in read if slot in flat.fixed))
+    key = digest(ops, slots, output, flat.types[0], [flat.types[slot] for slot in slots])
+    program = Program(n, flat.types[output].shape[0], ops, slots, windows, output, key, flat.shareable)
+    with precision(dtype):
+        data = tuple(jax.device_put(on_host(flat.fixed[slot])) for slot in slots)
+        program = _shared(program, data, jax.ShapeDtypeStruct((n,), dtype))
+    return Traced(program, data, flat.captured, crossed)
+
+
+def _flattened(
+    function: Callable[..., Array], n: int, dtype: np.dtype, arrays: Sequence[Any], widen: bool
+) -> tuple[Flattener, int, int | None]:
+    """The function's operations, the slot of its result, and the size of a suspect broadcast."""
+    wide = dtype == np.float64 and not widen
+    x = jax.ShapeDtypeStruct((n,), np.float64 if wide else np.float32)
+
+    def on_traced_arrays() -> Any:
+        return jax.make_jaxpr(lambda *inputs: function(*inputs))(x, *arrays), arrays
+
+    def on_known_arrays() -> Any:
+        """All that does not depend on x is evaluated, so that a custom rule finds values in its closure."""
+
+        def eagerly(x: Array) -> Array:
+            with jax.ensure_compile_time_eval():
+                return function(x, *map(jnp.asarray, arrays))
+
+        return jax.make_jaxpr(eagerly)(x), ()
+
+    for attempt in on_traced_arrays, on_known_arrays:
+        occasion = Occasion(wide)
+        flat = Flattener(occasion, widen)
+        with occasion.tracing(), warnings.catch_warnings():
+            if wide:  # writing x into a float32 array would round it
+                warnings.filterwarnings("error", "scatter inputs have incompatible types", FutureWarning)
+            closed, inputs = attempt()
+            crossed = crossed_size(closed.jaxpr, attempt)
+        try:
+            with precision(dtype):
+                (output,) = flat.walk(closed, [flat.slot(Type((n,), dtype)), *map(flat.hold, inputs)])
+        except EscapedError:
+            continue
+        return flat, output, crossed
+    raise TypeError(
+        "A custom derivative rule in the objectives closes over a traced value, such as x or a loop's variable. "
+        "Pass that value to the function as an argument."
+    )
+
+
+def on_host(value: Any) -> Any:
+    """A copy that is tied to no device. On a CPU, JAX may share a NumPy array's memory, which the user may edit."""
+    if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        words = jnp.asarray(np.array(jax.random.key_data(value)))
+        return jax.random.wrap_key_data(words, impl=jax.random.key_impl(value))
+    return np.array(value, order="C")
+
+
+def _shared(program: Program, data: Sequence[Array], x: jax.ShapeDtypeStruct) -> Program:
+    """An earlier program that is provably the same, or else this one, with its ways to differentiate settled."""
+    with _lock:
+        if program.shareable and program.key in _programs:
+            _programs.move_to_end(program.key)
+            return _programs[program.key]
+    program.gradient = _gradient_mode(program, data, x)
+    program.hessian = _hessian_mode(program, data, x)
+    if not program.shareable:
+        return program
+    with _lock:
+        program = _programs.setdefault(program.key, program)
+        while len(_programs) > MAX_PROGRAMS:
+            _programs.popitem(last=False)
+    return program
+
+
+def _failure(trial: Callable[..., Any], data: Sequence[Array], x: jax.ShapeDtypeStruct) -> Exception | None:
+    try:
+        # Forward mode through custom_vjp traces, and leaves a primitive that fails only when it is batched or run.
+        jax.eval_shape(lambda data, x: jax.vmap(trial, (None, 0))(data, x[None]), data, x)
+    except Exception as error:  # JAX reports a missing rule in many ways, AttributeError among them
+        return error
+    return None
+
+
+def _gradient_mode(program: Program, data: Sequence[Array], x: jax.ShapeDtypeStruct) -> str:
+    """Reverse mode cannot pass a `while_loop`, and forward mode can."""
+    error = _failure(jax.jacrev(program.dense, 1), data, x)
+    if error is None:
+        return "reverse"
+    if _failure(jax.jacfwd(program.dense, 1), data, x) is None:
+        return "forward"
+    raise TypeError(
+        f"JAX cannot differentiate the objectives: {error} "
+        "Write them with jax.numpy, or give the step a rule with jax.custom_vjp."
+    ) from error
+
+
+def _hessian_mode(program: Program, data: Sequence[Array], x: jax.ShapeDtypeStruct) -> str:
+    """The first way to differentiate the gradient that the program's custom rules allow."""
+    derive: Callable[..., Any] = jax.grad if program.gradient == "reverse" else jax.jacfwd
+
+    def gradient(data: Sequence[Array]) -> Callable[[Array], Array]:
+        return derive(lambda x: program.dense(data, x).sum())
+
+    trials: dict[str, Callable[..., Any]] = {
+        "forward": lambda data, x: jax.jvp(gradient(data), (x,), (x,)),
+        "reverse": lambda data, x: jax.vjp(gradient(data), x)[1](x),
+    }
+    return next((mode for mode, trial in trials.items() if _failure(trial, data, x) is None), "differences")

@@ -1,0 +1,39 @@
+"""The sparsest feasible points, which `min_size` can cut off from every move.
+
+A move changes one variable of a support. With a total of 0 it cannot empty a long and a short position at once, so
+it never reaches x = 0, nor any point that holds the whole total in one variable at its bound.
+"""
+
+import numpy as np
+from jax import Array
+
+from .._engine import Cloud, Engine, Model, empty, merge
+from .._sets import compress
+
+
+def sparse_values(model: Model, _: tuple[()], lane: tuple[Array, Array]) -> Array:
+    """Kernel: F at a sparse point."""
+    return model.on(lane[0]).values(lane[1])
+
+
+def points(engine: Engine) -> Cloud:
+    """The point nearest 0 within the bounds, or else the best of those where one variable makes up its total."""
+    feasible, n = engine.feasible, engine.n
+    if not feasible.buy_in:
+        return empty(engine)
+    bare = np.clip(0, feasible.low, feasible.high)
+    index, z = compress(feasible, bare[None])
+    rest, slack = 0.0 if feasible.total is None else feasible.total - bare.sum(), 4 * engine.eps * np.abs(bare).sum()
+    if abs(rest) > slack:
+        held = np.isin(np.arange(n), index)
+        room = (feasible.per_unit(feasible.forced, np) > 0).sum() < feasible.s
+        value = feasible.entry(bare + rest, xp=np)
+        takers = np.flatnonzero((held | (room & (feasible.least > 0))) & (np.abs(value - (bare + rest)) <= slack))
+        if not len(takers):
+            return empty(engine)
+        slots = np.arange(len(takers)), (index == np.where(held[takers], takers, n)[:, None]).argmax(axis=1)
+        index, z = (np.repeat(part, len(takers), axis=0) for part in (index, z))
+        index[slots], z[slots] = takers, value[takers]
+    z = np.where(index < n, z, 0).astype(engine.dtype)
+    size = engine.chunk(32, engine.local_cost, engine.local_floats(engine.width, 0))
+    return merge(Cloud(index, z, engine.map(sparse_values, (), (index, z), size)))

@@ -1,0 +1,300 @@
+"""The stages of `solve`, as rounds that each turn one saved state into the next."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .._common import UNBOUNDED, warn
+from .._engine import Cloud, Engine, cloud, empty, extent, join, merge, points_of, rows, thin
+from .._gurobi import Gurobi, LicenceError
+from .._local import RunawayError, Units, newton, scaling, starting
+from .._paper import Oracle, lipschitz, moiht, mospd, sfsd, weighted_sums
+from .._search import Search, levels
+from . import effort, isolated
+from .state import Stage, State
+
+PHASES = ("finding units", "phase one", "front descent", "support search")
+_WAVE = 256  # starts in one round, and so between two saves
+_FENCE = 16.0  # the box for an unbounded objective, in lengths that change it by about 1
+
+
+class NowhereFiniteError(ValueError):
+    """No point could be evaluated."""
+
+
+@dataclasses.dataclass
+class Pipeline:
+    """One run. `report` is called after rounds that are too small to save, with `best` up to date."""
+
+    engine: Engine
+    gurobi: Gurobi
+    seed: int
+    method: str
+    starts: int | np.ndarray | None
+    explore: bool
+    points: int
+    report: Callable[[], None]
+    licence_failure: LicenceError | None = None
+
+    def __post_init__(self) -> None:
+        self.best = empty(self.engine)
+        """The front so far in the user's units, including the work of a round that is not complete."""
+        self._scaled_to: tuple[Units, float] | None = None
+
+    def begin(self, earlier: Cloud) -> State:
+        """A state with a first front, of projected starts, so that there is always something to return."""
+        engine, rng = self.engine, starting.generator(self.seed, 2)
+        given = self.starts if isinstance(self.starts, np.ndarray) else np.zeros((0, engine.n))
+        with engine.unwatched():
+            for size in (1.0, 0.03, 30.0, 1e-4, 1e4):
+                u = size * starting.draw(engine, 3, rng, (-1, 1))
+                self._record(self._evaluated(np.vstack([given, 0 * u[:1], u[:1], np.abs(u[1:2]), -np.abs(u[2:])])))
+                if len(self.best.f):
+                    break
+        self._record(earlier)
+        if not len(self.best.f):
+            raise NowhereFiniteError(
+                "The objectives are NaN or infinite at every point tried, the origin included. Check the data, and "
+                "remember that most entries of x are 0; or give bounds or starts inside the objectives' domain."
+            )
+        return self.first_state(self.best, earlier)
+
+    def first_state(self, found: Cloud, earlier: Cloud) -> State:
+        """The state before any stage has run."""
+        engine = self.engine
+        units = Units(np.ones(engine.n), np.ones(engine.m), np.zeros((engine.m, 0)))
+        return State(
+            stage=Stage.UNITS,
+            round=0,
+            wave=0,
+            gurobi_calls=0,
+            settled=True,
+            fence=math.inf,
+            unbounded=np.zeros(engine.m, bool),
+            units=units,
+            found=found,
+            earlier=earlier,
+            corners=found,
+            reached=empty(engine),
+            search=None,
+        )
+
+    def check_licence(self) -> None:
+        """Warn, once, if Gurobi cannot run. All processes of a run then do without it."""
+        try:
+            self.gurobi.start()
+        except LicenceError as error:
+            self._lose_gurobi(error)
+        if self.engine.placement.any([self.licence_failure is not None])[0]:
+            self._lose_gurobi(LicenceError("Gurobi has no valid licence in another process of this run."))
+
+    def _lose_gurobi(self, error: LicenceError | None) -> None:
+        if error is not None and self.licence_failure is None:
+            self.licence_failure = error
+            warn(f"{error} Going on without Gurobi.")
+
+    def enter(self, state: State) -> None:
+        """Take on a state's units and front."""
+        self._rescale(state.units, state.fence)
+        self.best = state.found
+
+    def advance(self, state: State) -> State:
+        """One round."""
+        self.enter(state)
+        calls = self.gurobi.calls
+        stage = (self._find_units, self._phase_one, self._descend, self._search)[state.stage]
+        try:
+            state = stage(state, starting.generator(self.seed, 3, state.round))
+        except RunawayError as error:
+            state = self._fence_in(state, error.objectives)
+        return state._replace(
+            round=state.round + 1, found=self.best, gurobi_calls=state.gurobi_calls + self.gurobi.calls - calls
+        )
+
+    def _rescale(self, units: Units, fence: float) -> None:
+        if self._scaled_to is None or self._scaled_to[0] is not units or self._scaled_to[1] != fence:
+            self.engine.rescale(units.x_scale, units.f_scale, fence)
+            self._scaled_to = units, fence
+
+    def _outward(self, points: Cloud) -> Cloud:
+        """From the engine's units to the user's."""
+        return Cloud(
+            points.index, points.z * self.engine.x_scale.take(points.index, mode="clip"), points.f * self.engine.f_scale
+        )
+
+    def _inward(self, points: Cloud) -> Cloud:
+        return Cloud(
+            points.index, points.z / self.engine.x_scale.take(points.index, mode="clip"), points.f / self.engine.f_scale
+        )
+
+    def _record(self, points: Cloud) -> None:
+        if len(points.f):
+            self.best = merge(self.best, self._outward(cloud(points)))
+
+    def _evaluated(self, u: np.ndarray) -> Cloud:
+        index, z = starting.project(self.engine, u)
+        return Cloud(index, z, self.engine.evaluate(self.engine.dense(index, z)))
+
+    def _oracle(self, questions: float) -> Oracle:
+        return Oracle(self.engine, self.gurobi, "auto", questions, self.licence_failure)
+
+    def _fence_in(self, state: State, objectives: np.ndarray) -> State:
+        """Start again inside a box, in which the front is finite."""
+        unbounded = state.unbounded | np.isin(np.arange(self.engine.m), objectives)
+        limits = np.abs(
+            np.concatenate([self.engine.feasible.low, self.engine.feasible.high, self.engine.feasible.witness[1]])
+        )
+        least = max(1.0, limits[np.isfinite(limits)].max(), self.engine.feasible.least.max())
+        fence = _FENCE * least if state.fence == math.inf else state.fence / 4
+        if fence < least:
+            raise ValueError(
+                "An objective falls, at a finite point, by over 1e20 times its usual range. If it has a pole there, "
+                "give bounds or min_size that keep x away from it; if it is exponential, use its logarithm."
+            )
+        self._rescale(state.units, fence)
+        self.best = empty(self.engine)
+        with self.engine.unwatched():
+            self._record(self._evaluated(np.zeros((1, self.engine.n))))
+        self.best = self.best if len(self.best.f) else rows(state.found, [np.abs(state.found.z).max(axis=1).argmin()])
+        return state._replace(
+            stage=Stage.UNITS, wave=0, fence=fence, unbounded=unbounded, reached=empty(self.engine), search=None
+        )
+
+    def _find_units(self, state: State, rng: np.random.Generator) -> State:
+        engine, units, gradient = self.engine, state.units, None
+        if not units.diagonals.size:
+            base = cloud(self._evaluated(np.zeros((1, engine.n))))
+            base = base if len(base.f) else self.best
+            units, gradient = scaling.guess(engine, base.index[0], base.z[0], rng)
+            self._rescale(units, state.fence)
+        known = self._inward(rows(self.best, self.best.f.argmin(axis=0)))
+        u = starting.draw(engine, 2, rng, (-1, 1)) / math.sqrt(engine.width)
+        if gradient is not None:  # tiny values on each objective's steepest variables choose those as a support
+            steepest = gradient * units.x_scale
+            u = np.vstack([u, 1e-3 * steepest / steepest.max(axis=1, keepdims=True, initial=1e-300)])
+        try:
+            corners = scaling.ends(engine, u)
+            if len(corners.f) < engine.m:
+                corners = scaling.ends(engine, np.vstack([u, np.abs(u), engine.dense(known.index, known.z)]))
+        except RunawayError as error:
+            return self._fence_in(state._replace(units=units), error.objectives)
+        if self.explore:
+            self._record(corners)
+        state = state._replace(corners=self._outward(corners) if len(corners.f) else self._outward(known))
+        if gradient is not None and len(corners.f):
+            units = scaling.refine(engine, units, gradient, corners)
+        return state._replace(stage=Stage.PHASE_ONE, units=units)
+
+    def _phase_one(self, state: State, rng: np.random.Generator) -> State:
+        engine, budget = self.engine, effort.phase_one(self.engine, self.explore)
+        count = (
+            budget.starts if self.starts is None else self.starts if isinstance(self.starts, int) else len(self.starts)
+        )
+        wave = min(count - state.wave, _WAVE)
+        if isinstance(self.starts, np.ndarray):
+            u = self.starts[state.wave : state.wave + wave] / engine.x_scale
+        else:
+            u = starting.scatter(engine, self._inward(state.corners), wave, rng)
+        if self.method in weighted_sums.SOLVERS and not (self.method == "miqp" and self.licence_failure):
+            reached = (
+                self._scalarised(count if isinstance(self.starts, int) else None) if not state.wave else empty(engine)
+            )
+            reached = join(reached, self._evaluated(u)) if isinstance(self.starts, np.ndarray) else reached
+        else:
+            reached = self._single_points(u, budget, rng)
+        self._record(reached)
+        stage = Stage.SFSD if state.wave + wave == count else Stage.PHASE_ONE
+        return state._replace(
+            stage=stage, wave=state.wave + wave, reached=join(state.reached, self._outward(cloud(reached)))
+        )
+
+    def _scalarised(self, count: int | None) -> Cloud:
+        engine = self.engine
+        # The objectives are scaled, so weights further apart than this all give the ends.
+        weights = weighted_sums.grid(engine.m, count or min(2 * engine.n, 16 if self.explore else 24), 12)
+        state = weighted_sums.begin(engine, weights)
+        try:
+            weighted_sums.run(engine, self.gurobi, self.method, state, thorough=False)
+        finally:
+            self._record(cloud(state))
+        return cloud(rows(state, state.status != UNBOUNDED))
+
+    def _single_points(self, u: np.ndarray, budget: effort.PhaseOne, rng: np.random.Generator) -> Cloud:
+        engine, lanes = self.engine, min(16, budget.starts)
+        index, z = starting.project(engine, u)
+        if self.method != "moiht":
+            pairs = mospd.begin(engine, index, z, budget.schedule)
+            mospd.run(engine, pairs, budget.schedule, lanes)
+            usable = np.isfinite(engine.evaluate(engine.dense(pairs.index, pairs.z))).all(axis=1, keepdims=True)
+            index, z = np.where(usable, pairs.index, index), np.where(usable, pairs.z, z)
+        reached = Cloud(index, z, engine.evaluate(engine.dense(index, z)))
+        self._record(reached)
+        if self.method == "mospd":
+            return reached
+        constants = lipschitz.estimate(engine, engine.dense(index[:2], z[:2]), rng, budget.power_steps)
+        state, oracle = (
+            moiht.begin(index, z, engine.m, engine.n, lipschitz.step_constant(constants)),
+            self._oracle(budget.questions),
+        )
+        try:
+            moiht.run(oracle, state, max(1e-7, 30 * engine.eps), budget.max_iter, adaptive=True, lanes=lanes)
+        finally:
+            reached = cloud(rows(state, state.status != UNBOUNDED))
+            self._record(reached)
+        self._lose_gurobi(oracle.failure)
+        return reached
+
+    def _descend(self, state: State, _: np.random.Generator) -> State:
+        engine, budget = self.engine, effort.front_descent(self.engine, self.explore, self.points)
+        sources = self._inward(state.reached if len(state.reached.f) else self.best)
+        if len(state.earlier.f):
+            earlier = self._inward(state.earlier)
+            sources = join(sources, rows(earlier, thin(earlier.f, budget.points)))
+        index, z = sources.index, sources.z
+        if not self.explore:  # the support search completes supports by itself
+            oracle = self._oracle(16)
+            index, z = sfsd.assign_supports(oracle, index, z)
+            self._lose_gurobi(oracle.failure)
+        last = sources
+        for walk in sfsd.rounds(engine, index, z, budget):
+            last = merge(walk)
+            self._record(last)
+            self.report()
+        if self.explore:
+            return state._replace(stage=Stage.SEARCH)
+        front, settled = sfsd.finish(engine, merge(last), self.points, max(1e-9, engine.eps / 3), budget.max_iter)
+        self._conclude(state, front)
+        return state._replace(stage=Stage.DONE, settled=settled)
+
+    def _search(self, state: State, rng: np.random.Generator) -> State:
+        units, found = state.units, self._inward(self.best)
+        diagonals = units.diagonals * units.x_scale**2 / units.f_scale[:, None]
+        search = Search(self.engine, levels.plan(self.engine, self.points), diagonals)
+        progress, solved = search.advance(state.search or search.begin(found, rng), found, rng)
+        self._record(solved)
+        if not search.finished(progress):
+            return state._replace(search=progress)
+        front, settled = search.result(progress)
+        self._conclude(state, front if len(front.f) else found)
+        return state._replace(stage=Stage.DONE, search=None, settled=settled)
+
+    def _conclude(self, state: State, front: Cloud) -> None:
+        """Make the final front from the last stage's points, and from any earlier ones that they do not beat."""
+        engine = self.engine
+        inside = np.abs(front.z).max(axis=1) < state.fence  # a point on the fence is optimal only because of it
+        front = rows(front, inside) if inside.any() else front
+        if len((sparsest := isolated.points(engine)).f):
+            front = merge(sparsest, front)
+        if len(state.earlier.f):
+            earlier = self._inward(state.earlier)
+            if self.explore:
+                span = extent(earlier.f)
+                anchors = (earlier.f - earlier.f.min(axis=0)) / span
+                shots = newton.begin(earlier.index, earlier.z, np.diag(1 / span), anchors, 1 / engine.m, 1e-9)
+                polished = newton.run(engine, shots, earlier.f.min(axis=0))
+                better = (polished.f < earlier.f).all(axis=1, keepdims=True)
+                earlier = Cloud(*(np.where(better, new, old) for new, old in zip(points_of(polished), earlier)))
+            front = merge(earlier, front)
+        self.best = self._outward(front)

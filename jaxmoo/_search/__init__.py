@@ -1,0 +1,9 @@
+"""The search over supports, which the paper does not have.
+
+Rays hold beams of supports, which predicted moves, tabu searches and walkers improve.
+"""
+
+from . import beams, levels
+from .search import Search
+
+__all__ = ["Search", "beams", "levels"]

@@ -1,0 +1,100 @@
+"""The support search's state: which supports each ray holds, and which wait to be tried.
+
+It is all arrays, so that a run can be saved after any round and resumed exactly.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._engine import Cloud, places, rows, signatures
+from .._sets import Feasible
+
+
+class Entries(NamedTuple):
+    """Supports on rays. For one that is not solved yet, `t` is a prediction, and −∞ means that it must be tried."""
+
+    index: Any
+    z: np.ndarray
+    f: np.ndarray
+    weights: np.ndarray
+    stiffness: np.ndarray
+    key: np.ndarray  # a hash of the support
+    ray: np.ndarray
+    tribe: np.ndarray  # 0 is the ray's beam; any other is one walker, which competes only with itself
+    t: np.ndarray
+    converged: np.ndarray
+    expanded: np.ndarray
+
+
+class State(NamedTuple):
+    """The first m rays are the ends, where one objective counts."""
+
+    level: int
+    turn: int
+    trapped: bool  # whether a shake has ever beaten what swaps alone found
+    ideal: np.ndarray  # (m,)
+    span: np.ndarray  # (m,)
+    anchors: np.ndarray  # (rays, m)
+    neighbours: np.ndarray  # (rays, k)
+    calm: np.ndarray  # (rays,) shakes since the ray last improved
+    beams: Entries
+    queue: Entries
+    seen: np.ndarray  # sorted hashes of the (ray, support) pairs solved
+
+
+def keys(feasible: Feasible, index: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """A hash of each support. Under bounds a slot at 0 is spare, and with min_size each sign is its own support."""
+    marks = (index < feasible.n).astype(int)
+    if feasible.boxed and not (feasible.grouped or feasible.convex):
+        marks = np.sign(z).astype(int) if feasible.buy_in else marks * (z != 0)
+    return signatures(index, marks)
+
+
+def candidates(feasible: Feasible, points: Cloud, ray: np.ndarray, weights: np.ndarray) -> Entries:
+    """Entries that must be tried."""
+    k, key = len(ray), keys(feasible, points.index, points.z)
+    return Entries(
+        **points._asdict(),
+        weights=weights,
+        stiffness=np.zeros(k),
+        key=key,
+        ray=ray,
+        tribe=np.zeros(k, int),
+        t=np.full(k, -np.inf),
+        converged=np.zeros(k, bool),
+        expanded=np.zeros(k, bool),
+    )
+
+
+def sent(entries: Entries, ray: np.ndarray) -> Entries:
+    """The entries as candidates for the beams of other rays. An end counts its own objective alone."""
+    m = entries.weights.shape[1]
+    weights = np.where((ray < m)[:, None], np.eye(m)[ray % m], entries.weights)
+    return entries._replace(ray=ray, tribe=0 * ray, weights=weights, t=np.full(len(ray), -np.inf))
+
+
+def leaders(beams: Entries) -> Entries:
+    """The best entry of each ray."""
+    return rows(beams, (beams.tribe == 0) & (places(beam_of(beams), beams.t) == 0))
+
+
+def crossings(state: State) -> np.ndarray:
+    """A mask of the rays whose leader differs from a neighbour's. An unknown support hides in the dent there."""
+    best, key = leaders(state.beams), np.zeros(len(state.anchors), np.uint64)
+    key[best.ray] = best.key
+    return (key[state.neighbours] != key[:, None]).any(axis=1)
+
+
+def beam_of(entries: Entries) -> np.ndarray:
+    """A number for the beam that each entry competes in: its ray, or a negative one for a walker."""
+    return np.where(entries.tribe == 0, entries.ray, -entries.tribe)
+
+
+def bars(beams: Entries, wanted: np.ndarray, width: int) -> np.ndarray:
+    """The t that an entry must beat to be among the best `width` of each of the `wanted` beams."""
+    group = beam_of(beams)
+    order = np.lexsort((beams.t, group))
+    group, t = np.append(group[order], np.iinfo(int).max), np.append(beams.t[order], np.inf)
+    last = np.minimum(np.searchsorted(group, wanted) + np.where(wanted < 0, 0, width - 1), len(order))
+    return np.where(group[last] == wanted, t[last], np.inf)

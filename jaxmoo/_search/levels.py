@@ -1,0 +1,103 @@
+"""How hard the support search looks. It follows from shapes alone, never a clock, so a seed fixes the result.
+
+Work is in multiply-adds. The work of a try is that of predicting one support's moves and solving one of them.
+"""
+
+import math
+from typing import NamedTuple
+
+from .._engine import Engine, within
+from .._local import newton
+from .moves import pool_size
+
+_STEPS_IN_A_TRY = 8  # Newton steps, over the few moves that are solved
+_MOVES = 6  # solved on a ray in a round: predictions are good, and later ones seldom win
+_BEAM_WORK = 6e8  # a third support on each ray mends rare misses, so it is kept only while cheap
+_WALKER_WORK = 3e9  # all walkers of a shake
+_TABU_WORK = 3e6  # one leg of a tabu search
+_VAST = 18  # each e¹⁸ times as many supports earn one more shake
+_MOST_VASTNESS = 3  # further shakes were not seen to pay
+_FEWEST_DENSE_RAYS = 256  # also for a small front, since thinning needs points to choose from
+
+# Past these works for a try, the denser levels drop a part of their search, whose gain is in narrow dents only.
+_MOST_FOR_BEAMS = 2e9
+_MOST_FOR_MOVES = 1e8
+_MOST_FOR_DENSE_MOVES = 1e7
+_MOST_FOR_DENT_SHAKES = 1e6
+_FEWEST_UNITS_FOR_DENT_SHAKES = 33  # with fewer, swaps alone find the supports in dents
+_DENT_WALKERS = 900  # over all rays, of which only those at crossings get their share
+
+
+class Level(NamedTuple):
+    """One pass of the support search over a set of rays."""
+
+    rays: int  # besides those of the ends
+    beam: int  # supports kept on each ray
+    moves: int  # tried on each ray in a round; with 0, rays only borrow their neighbours' supports
+    tabu: int = 0  # searches on each ray in a shake
+    walkers: int = 0  # descents from fresh starts, over all rays, in a shake
+    shakes: int = 0  # that must fail in a row before a ray is left
+    focused: bool = False  # whether moves and shakes keep to the rays where supports cross
+
+
+def propose_work(engine: Engine) -> float:
+    """Multiply-adds to build one lane's quadratic model."""
+    pool = pool_size(engine.feasible)
+    local = engine.cost if pool == engine.n else engine.program.cost(pool)[0]
+    return 2 * pool * local + 3 * engine.cost + 4 * engine.width**3 + 100 * pool * engine.width
+
+
+def tabu_steps(engine: Engine) -> int:
+    """Swaps in one leg of a tabu search: enough to replace the whole support a few times."""
+    return within(_TABU_WORK, pool_size(engine.feasible) * engine.width, least=2, most=3 * engine.feasible.s + 6)
+
+
+def _vastness(engine: Engine) -> int:
+    """From 0 to 3, by the logarithm of the number of supports."""
+    units, s = len(engine.feasible.members), engine.feasible.s
+    supports = math.lgamma(units + 1) - math.lgamma(s + 1) - math.lgamma(units - s + 1)
+    shortlisted = pool_size(engine.feasible) < engine.n  # its swaps soon undo whatever a fresh start brings in
+    return min(int(supports / _VAST), 1 if shortlisted else _MOST_VASTNESS)
+
+
+def _first_level(engine: Engine, rays: int, work: float) -> Level:
+    vastness, has_tabu = _vastness(engine), engine.feasible.plain
+    walkers = within(_WALKER_WORK, work, least=0, most=12 + 16 * vastness if has_tabu else 48)
+    if engine.feasible.convex:  # one support, on which only other starts can find anything
+        return Level(rays, beam=1, moves=0, walkers=min(walkers, 8), shakes=1)
+    beam = within(_BEAM_WORK, work, least=2, most=3)
+    return Level(rays, beam, _MOVES, tabu=2 if has_tabu else 0, walkers=walkers, shakes=1 + vastness)
+
+
+def _dense_rays(m: int, points: int) -> int:
+    if m > 2:  # some rays miss the surface
+        return int(1.5 * max(points, 200))
+    # A whole number of rays to each gap between returned points keeps those evenly spaced.
+    return 1 + max(points - 1, 1) * math.ceil(_FEWEST_DENSE_RAYS / points)
+
+
+def plan(engine: Engine, points: int) -> list[Level]:
+    """Ever denser rays, with less search on each; the last level only fills the front."""
+    m, work = engine.m, propose_work(engine) + _STEPS_IN_A_TRY * newton.step_work(engine)
+    coarse, medium, fine = (7, 31, 127) if m == 2 else (8 * m, 32 * m, 160 * m)
+    first = _first_level(engine, coarse, work)
+    if m == 1:  # the one ray gets the effort of several
+        wider = first._replace(beam=4 * first.beam, moves=4 * first.moves, tabu=2 * first.tabu)
+        return [wider._replace(rays=0, shakes=first.shakes + 2)]
+    second = first._replace(
+        rays=medium,
+        tabu=first.tabu // 2,
+        walkers=first.walkers if _vastness(engine) or not first.tabu else 0,
+        shakes=(first.shakes + 1) // 2,
+    )
+    third = Level(
+        rays=fine,
+        beam=first.beam if work < _MOST_FOR_BEAMS else 1,
+        moves=2 * first.moves if work < _MOST_FOR_MOVES else 0,
+        focused=True,
+    )
+    many_rivals = len(engine.feasible.members) >= _FEWEST_UNITS_FOR_DENT_SHAKES
+    if m == 2 and first.tabu and many_rivals and work < _MOST_FOR_DENT_SHAKES:
+        third = third._replace(tabu=1, walkers=_DENT_WALKERS, shakes=1)
+    moves = 2 * first.moves if m == 2 and work < _MOST_FOR_DENSE_MOVES else 0
+    return [first, second, third, Level(rays=_dense_rays(m, points) - m, beam=1, moves=moves, focused=True)]

@@ -1,0 +1,108 @@
+"""Where the rays go, and what each starts from.
+
+A ray is the line a + t·(1, …, 1) in objectives scaled to the front's extent.
+"""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .._engine import Cloud, extent, join, merge, reach, rows, thin
+from .._local import end_anchors
+from .._sets import Feasible
+from .beams import Entries, State, candidates, leaders, sent
+from .levels import Level
+
+
+def _flat(points: np.ndarray) -> np.ndarray:
+    """Where the rays through the points cross the plane of zero sum."""
+    return points - points.mean(axis=1, keepdims=True)
+
+
+def _nearest(among: np.ndarray, to: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Distances and rows (len(to), count) of the closest rays, each given by any point on it."""
+    return KDTree(_flat(among)).query(_flat(to), list(range(1, min(count, len(among)) + 1)))
+
+
+def _anchors(front: np.ndarray, count: int, wide: bool, rng: np.random.Generator) -> np.ndarray:
+    """About `count` evenly spaced anchors over a known front (k, m) that spans the unit box.
+
+    With more than two objectives the front's outline is not known. Anchors are scattered around its points, and,
+    if `wide`, a share of them over the whole box and beyond, where a piece that is still unknown may lie.
+    """
+    m = front.shape[1]
+    if m == 1 or count < 1:
+        return np.zeros((0, m))
+    if m == 2:
+        share = np.linspace(0, 1, count + 2)[1:-1]
+        return np.column_stack([share, 1 - share])
+    known = _flat(front)[thin(_flat(front), max(count // 10, 2 * m))]
+    far = count if len(known) < 2 else wide * count // 3
+    outer = _flat(rng.choice([-0.1, 1.1], (8 * far, m)) * rng.uniform(0, 1, (8 * far, m)) ** 0.5)
+    if len(known) < 2:
+        return outer[thin(outer, far)]
+    near, source = _nearest(known, known, 2 * m + 1)[1], np.resize(np.arange(len(known)), 3 * count)
+    spokes = known[near[source[:, None], rng.integers(near.shape[1], size=(len(source), 2))]] - known[source, None]
+    inner = known[source] + (rng.uniform(-0.1, 0.5, (len(source), 2, 1)) * spokes).sum(axis=1)
+    inner += _flat(rng.normal(size=inner.shape)) * np.linalg.norm(spokes, axis=2).mean(axis=1, keepdims=True) / 4
+    return np.vstack([inner[thin(inner, count - far)], outer[thin(outer, far)]])
+
+
+def _laid(number: int, known: Cloud, found: Cloud, level: Level, rng: np.random.Generator) -> tuple[State, np.ndarray]:
+    """A level with no entries, over the extent of the known front, and a point on each of its rays."""
+    ideal, span, m = known.f.min(axis=0).astype(float), extent(known.f), known.f.shape[1]
+    unit = (known.f - ideal) / span
+    inner = _anchors((found.f - ideal) / span if m > 2 and number else unit, level.rays, bool(level.moves), rng)
+    spots = np.vstack([unit[unit.argmin(axis=0)], inner])
+    near = _nearest(spots, spots, 3 if m == 2 else min(2 * m, 10) + 1)[1][:, 1:]
+    frame = ideal, span, np.vstack([end_anchors(m), inner]), near, np.zeros(len(spots), int)
+    return State(number, 0, False, *frame, None, None, np.zeros(0, np.uint64)), spots  # type: ignore[arg-type]
+
+
+def _best_found(feasible: Feasible, state: State, found: Cloud, weights: np.ndarray) -> Entries:
+    """For each ray, the best point that any stage has found."""
+    ray = np.arange(len(state.anchors))
+    best = reach((found.f - state.ideal) / state.span, state.anchors)[0]
+    best[: found.f.shape[1]] = found.f.argmin(axis=0)
+    return sent(candidates(feasible, rows(found, best), ray, weights), ray)
+
+
+def first_level(feasible: Feasible, found: Cloud, level: Level, rng: np.random.Generator) -> State:
+    """Rays over the front that the earlier stages found."""
+    state = _laid(0, found, found, level, rng)[0]
+    queue = _best_found(feasible, state, found, np.full(state.anchors.shape, 1 / len(state.span)))
+    return state._replace(beams=rows(queue, slice(0)), queue=queue)
+
+
+def next_level(feasible: Feasible, old: State, found: Cloud, level: Level, rng: np.random.Generator) -> State:
+    """Measure the front anew, lay denser rays, and start each from the beams nearest to it."""
+    m, main = len(old.span), rows(old.beams, old.beams.tribe == 0)
+    main = rows(main, np.lexsort((main.t, main.ray)))
+    best = leaders(main)
+    state, spots = _laid(old.level + 1, merge(best), found, level, rng)
+    weights, slots = main.weights * state.span / old.span + 1e-30, np.argsort(main.index, axis=1)
+    main = main._replace(
+        index=np.take_along_axis(main.index, slots, 1),
+        z=np.take_along_axis(main.z, slots, 1),
+        weights=weights / weights.sum(axis=1, keepdims=True),
+    )
+    # An old ray is placed where it meets the front, which in a gap is not at its leader.
+    meets = np.where((best.ray < m)[:, None], best.f, old.ideal + old.span * (old.anchors[best.ray] + best.t[:, None]))
+    distance, near = _nearest((meets - state.ideal) / state.span, spots, m)
+    near = best.ray[near]
+    near[:m, 0], distance[:m, 0] = np.arange(m), 0
+    first, last = (np.searchsorted(main.ray, near, side) for side in ("left", "right"))
+    # Where the leader changes between old rays, a third support may win a narrow stretch, so all are tried.
+    changing = np.ptp(main.key[np.minimum(first, len(main.t) - 1)], axis=1) != 0
+    last = np.minimum(last, first + np.where(changing & (m == 2), len(main.t), level.beam)[:, None])
+    picks = first[..., None] + np.arange((last - first).max())
+    ray, side, place = np.nonzero(picks < last[..., None])
+    queue = rows(main, picks[ray, side, place])
+    # Between old rays that hold the same support, the point in between is a start that one step settles.
+    others = np.minimum(picks[ray, :, place], len(main.t) - 1)
+    alike = (main.key[others] == queue.key[:, None]) & (main.index[others] == queue.index[:, None]).all(axis=2)
+    share = (alike / (distance[ray] + 1e-12))[..., None]
+    z, weights = ((share * part[others]).sum(axis=1) / share.sum(axis=1) for part in (main.z, main.weights))
+    z = np.where((main.z[others] == queue.z[:, None]).all(axis=1), queue.z, z).astype(queue.z.dtype)
+    queue = sent(queue._replace(z=z, weights=weights), ray)
+    extra = _best_found(feasible, state, found, main.weights[np.minimum(first[:, 0], len(main.t) - 1)])
+    return state._replace(trapped=old.trapped, beams=rows(main, slice(0)), queue=join(queue, extra))

@@ -1,0 +1,186 @@
+"""The support search: a beam of supports on each ray, improved by predicted swaps, neighbours and shakes."""
+
+import dataclasses
+
+import numpy as np
+
+from .._common import CONVERGED, UNBOUNDED
+from .._engine import Cloud, Engine, cloud, join, merge, nondominated, places, points_of, rows, scramble
+from .._local import newton, scaling, starting
+from . import moves
+from .beams import Entries, State, bars, beam_of, crossings, keys, leaders, sent
+from .levels import Level, propose_work, tabu_steps
+from .rays import first_level, next_level
+from .walkers import offspring
+
+_MAX_TURNS = 400  # rounds on one level; only rounding could keep a search going that long
+_ELITE = 8  # supports on each ray that walkers start from
+_TRAP = 3e-4  # a shake that gains this much of the front's extent shows that swaps alone get trapped
+_STIR = _TRAP / 10  # a gain that earns a ray its shakes again
+_MARGIN, _MARGIN_ALONE = 1e-6, 1e-11  # the least gain worth a move; one objective's answer is a single point
+_ROUGH, _FINE = 1e-5, 1e-7  # Newton's tolerance while supports compete, and for the points that are returned
+_WALKER_MOVES = 2  # solved for a walker in a round, since it keeps only its best
+_END_TURNS = 3  # shakes of an end for each of another ray, since every other ray is laid between the ends
+_TRIBES = 4096  # numbers for the walkers of one round
+_SETTLED = 0.95  # the share of rays that must converge for the front to count as converged
+_SAME_END = 1e-5  # of the extent: an end that moves further without the other objectives' trace is only weakly optimal
+
+
+@dataclasses.dataclass
+class Search:
+    """The search's fixed inputs. `diagonals` (m, n) are in the engine's units."""
+
+    engine: Engine
+    levels: list[Level]
+    diagonals: np.ndarray
+
+    def __post_init__(self) -> None:
+        self.margin = max(_MARGIN if self.engine.m > 1 else _MARGIN_ALONE, 16 * self.engine.eps)
+        """A gain in t below this is not worth a move."""
+
+    def begin(self, found: Cloud, rng: np.random.Generator) -> State:
+        """The first level, on the front that the earlier stages found."""
+        return first_level(self.engine.feasible, found, self.levels[0], rng)
+
+    def finished(self, state: State) -> bool:
+        return state.level == len(self.levels)
+
+    def advance(self, state: State, found: Cloud, rng: np.random.Generator) -> tuple[State, Cloud]:
+        """One round, and the points that it solved."""
+        level, solved = self.levels[state.level], rows(found, slice(0))
+        if not state.trapped and self.engine.m > 1:  # until a shake has paid, one light shake is enough
+            level = level._replace(shakes=min(level.shakes, 1), walkers=level.walkers // (3 if level.tabu else 1))
+        state = self._pruned(state, level)
+        if state.turn < _MAX_TURNS and not len(state.queue.t) and (level.tabu or level.walkers):
+            state = self._pruned(self._shake(state, level, rng), level)
+        if state.turn < _MAX_TURNS and len(state.queue.t):
+            state, solved = self._solve(state, level)
+            state = self._expand(state, level, rng)
+        elif state.turn >= _MAX_TURNS or not (level.tabu or level.walkers) or state.calm.min() >= level.shakes:
+            if state.level + 1 == len(self.levels) or not len(state.beams.t):
+                return state._replace(level=len(self.levels)), solved
+            return next_level(self.engine.feasible, state, found, self.levels[state.level + 1], rng), solved
+        return state._replace(turn=state.turn + 1), solved
+
+    def _shots(self, state: State, entries: Entries) -> newton.Shot:
+        """The ends fix the front's extent, along valleys that may be very flat, so they are solved more tightly."""
+        eps = self.engine.eps
+        tol = np.where(entries.ray < self.engine.m, eps**0.75, _FINE if state.level + 1 >= len(self.levels) else _ROUGH)
+        rays = scaling.blend(state.span, eps), state.anchors[entries.ray], entries.weights
+        return newton.begin(entries.index, entries.z, *rays, np.maximum(tol, eps), entries.stiffness)
+
+    def _scaled(self, state: State, f: np.ndarray) -> np.ndarray:
+        return ((f - state.ideal)[:, None] * scaling.blend(state.span, self.engine.eps)).sum(axis=2)
+
+    def _pruned(self, state: State, level: Level) -> State:
+        """Keep in the queue, best first, what is new and may still enter its beam."""
+        queue = state.queue
+        pairs = queue.key + scramble(queue.ray)
+        seen = np.append(state.seen, np.uint64(0))[np.searchsorted(state.seen, pairs)] == pairs
+        hopeful = np.flatnonzero(~seen & (queue.t < bars(state.beams, beam_of(queue), level.beam) - self.margin))
+        hopeful = hopeful[np.argsort(queue.t[hopeful], kind="stable")]
+        return state._replace(queue=rows(queue, hopeful[np.sort(np.unique(pairs[hopeful], return_index=True)[1])]))
+
+    def _solve(self, state: State, level: Level) -> tuple[State, Cloud]:
+        """Solve the most promising of the queue."""
+        queue = state.queue
+        now = (queue.t == -np.inf) | (
+            places(beam_of(queue), queue.t) < np.where(queue.tribe == 0, level.moves, _WALKER_MOVES)
+        )
+        new = rows(queue, now)
+        shots = newton.run(self.engine, self._shots(state, new), state.ideal)
+        scaling.check_bounded(shots, shots.weights.argmax(axis=1))
+        key = keys(self.engine.feasible, shots.index, shots.z)
+        seen = np.sort(np.concatenate([state.seen, new.key + scramble(new.ray)]), kind="stable")
+        t = (self._scaled(state, shots.f) - shots.anchor).max(axis=1)
+        new = new._replace(**points_of(shots)._asdict(), weights=shots.weights, stiffness=shots.stiffness, key=key, t=t)
+        new = new._replace(converged=shots.status == CONVERGED, expanded=np.zeros(len(t), bool))
+        new = rows(new, np.isfinite(shots.f).all(axis=1) & (shots.status != UNBOUNDED))
+        return self._admit(state._replace(queue=rows(queue, ~now), seen=seen), new, level), points_of(new)
+
+    def _admit(self, state: State, new: Entries, level: Level) -> State:
+        """Put solved entries in their beams, and offer the good ones to neighbouring rays."""
+        old, calm = state.beams, state.calm.copy()
+        gain = bars(old, new.ray, 1) - new.t
+        trapped = state.trapped or bool(((gain > _TRAP) & (calm[new.ray] > 0)).any())
+        calm[new.ray[gain > (self.margin if self.engine.m == 1 else _STIR)]] = 0
+        walked = rows(new, (new.tribe != 0) & (new.t < bars(old, beam_of(new), 1) - self.margin))
+        beams = join(new._replace(tribe=0 * new.tribe, expanded=new.tribe != 0), old, walked)
+        # A newcomer must win by more than rounding, or equal supports would displace each other for ever.
+        score, group = beams.t + (np.arange(len(beams.t)) < len(new.t)) * self.margin / 100, beam_of(beams)
+        single = places(beams.key + scramble(group), score) == 0
+        place = np.where(single, places(np.where(single, group, len(calm)), score), level.beam)
+        leads, beams = place[: len(new.t)] == 0, rows(beams, place < np.where(group < 0, 1, level.beam))
+        # On a convex front, the tangent at a solved point bounds its support's t on any other ray.
+        near = state.neighbours[new.ray]
+        tangents = (new.weights[:, None] * (self._scaled(state, new.f)[:, None] - state.anchors[near])).sum(axis=2)
+        hopeful = (near >= self.engine.m) & (tangents < bars(beams, near, 1) - self.margin) & (level.beam > 1)
+        source, side = np.nonzero(leads[:, None] | (hopeful & (new.tribe == 0)[:, None]))
+        offers = sent(rows(new, source), near[source, side])
+        return state._replace(beams=beams, calm=calm, trapped=trapped, queue=join(state.queue, offers))
+
+    def _propose(self, state: State, parents: Entries, steps: int, rng: np.random.Generator) -> Entries:
+        """The parents' best single moves, or with `steps` the finds of their tabu searches."""
+        engine, pool = self.engine, moves.pool_size(self.engine.feasible)
+        floats = engine.local_floats(pool, 2 * pool) + 8 * engine.n + 4 * engine.program.cost()[1]
+        work = propose_work(engine)
+        size = engine.chunk(int(np.clip(4e7 / work, 4 if pool == engine.n else 8, 16)), 2 * work, floats)
+        lanes = self._shots(state, parents), rng.integers(2**31, size=len(parents.t))
+        index, z, change = engine.map(moves.propose, (self.diagonals, steps), lanes, size)
+        source, place = np.nonzero(np.isfinite(change) & np.isfinite(z).all(axis=2))
+        index, z, children = index[source, place], z[source, place], rows(parents, source)
+        key = keys(engine.feasible, index, z)
+        return children._replace(index=index, z=z, key=key, t=children.t + change[source, place])
+
+    def _expand(self, state: State, level: Level, rng: np.random.Generator) -> State:
+        waiting = ~state.beams.expanded
+        if level.moves and level.focused:
+            waiting &= crossings(state)[state.beams.ray]
+        if not level.moves or not waiting.any():
+            return state
+        queue, walking = state.queue, (state.beams.tribe != 0) & bool(level.tabu)
+        for which, steps in ((waiting & ~walking, 0), (waiting & walking, tabu_steps(self.engine) // 8 + 1)):
+            if which.any():
+                queue = join(queue, self._propose(state, rows(state.beams, which), steps, rng))
+        return state._replace(beams=state.beams._replace(expanded=state.beams.expanded | waiting), queue=queue)
+
+    def _shake(self, state: State, level: Level, rng: np.random.Generator) -> State:
+        """Look for supports that no chain of improving swaps leads to."""
+        engine, beams, queue = self.engine, state.beams, [state.queue]
+        best = leaders(beams)
+        # A ray's elite are its leader and the best places where earlier walkers ended.
+        elite = join(best, rows(beams, beams.tribe != 0))
+        elite = rows(elite, places(elite.key + scramble(elite.ray), elite.t) == 0)
+        elite = rows(elite, places(elite.ray, elite.t) < _ELITE)
+        elite = rows(elite, np.argsort(elite.ray, kind="stable"))
+        best = rows(best, ((state.calm < level.shakes) & (crossings(state) if level.focused else True))[best.ray])
+        turns = np.repeat(np.arange(len(best.t)), np.where(best.ray < engine.m, _END_TURNS, 1))
+        if level.tabu and len(turns):
+            parents = rows(best, np.repeat(turns, level.tabu))
+            queue.append(self._propose(state, parents, tabu_steps(engine), rng))
+        if level.walkers and len(turns):
+            ray = best.ray[np.resize(rng.permutation(turns), -(-level.walkers * len(best.t) // len(state.anchors)))]
+            among = np.searchsorted(elite.ray, ray), np.searchsorted(elite.ray, ray, "right")
+            parents, mates = rows(elite, rng.integers(*among)), rows(elite, rng.integers(*among))
+            index, z = starting.project(engine, offspring(engine, parents, mates, rng))
+            # Fresh starts on one support may reach different minima, so no walker's first solve counts as seen.
+            tribe = 1 + np.arange(len(ray)) + _TRIBES * state.turn
+            queue.append(sent(parents, ray)._replace(index=index, z=z, key=scramble(-tribe), tribe=tribe))
+        beams = join(rows(beams, beams.tribe == 0), rows(elite, elite.tribe != 0))
+        return state._replace(beams=beams, queue=join(*queue), calm=state.calm + 1)
+
+    def result(self, state: State) -> tuple[Cloud, bool]:
+        """The front, and whether its points are stationary. A few that are not are left out."""
+        best = leaders(state.beams)
+        if settled := bool(len(best.t) and best.converged.mean() >= _SETTLED):
+            best = rows(best, best.converged | (best.ray < self.engine.m))
+        # The ends lose their trace of the other objectives, which may hide that one is unbounded.
+        ends = rows(best, best.ray < self.engine.m)
+        shots = self._shots(state, ends)
+        shots.blend[:] = np.diag(1 / state.span)
+        scaling.check_bounded(newton.run(self.engine, shots, state.ideal), ends.ray)
+        # Where supports tie in one objective, rounding must not keep the one that is worse in the others.
+        best = rows(best, np.argsort(best.ray))
+        best = rows(best, nondominated(self._scaled(state, best.f)))
+        near = np.isin(ends.ray, best.ray) & (np.abs(shots.f - ends.f) <= _SAME_END * state.span).all(axis=1)
+        return merge(cloud(rows(shots, near)), rows(best, ~np.isin(best.ray, ends.ray[near]))), settled

@@ -1,0 +1,27 @@
+"""Fresh starts for the walkers of a shake."""
+
+import numpy as np
+
+from .._engine import Engine
+from .beams import Entries
+
+_CROSSED = 0.5  # the share of walkers that mix two supports, each giving half
+_REPLACED = (0.2, 1.4)  # the range of the share of a support that is redrawn; past 1, all of it is
+_MUTATION = 0.05  # the share of a crossed support that is redrawn
+_SURPLUS = 1.5  # variables drawn for each that leaves, of which the projection keeps the largest
+_LEAST_SIZE = 0.1  # of a drawn value, in units where the front spans 1
+_RESERVE, _FILLER = 1e-2, 1e-4  # sizes at which the parents' variables, and then any, fill a support that is short
+
+
+def offspring(engine: Engine, parents: Entries, mates: Entries, rng: np.random.Generator) -> np.ndarray:
+    """Dense starts (k, n) that trade part of each parent's support for its mate's, or else for random variables."""
+    (k, width), feasible = parents.z.shape, engine.feasible
+    crossed = (parents.key != mates.key)[:, None] & (rng.random((k, 1)) < _CROSSED)
+    share = np.where(crossed, _CROSSED, np.minimum(rng.uniform(*_REPLACED, (k, 1)), 1))
+    own, other = engine.dense(parents.index, parents.z), engine.dense(mates.index, mates.z)
+    kept = np.where(rng.random(own.shape) < share, np.where(crossed, other, 0), own)
+    chosen = rng.random(kept.shape) < np.where(crossed, _MUTATION, _SURPLUS * share) * width / engine.n
+    size = np.maximum(np.maximum(np.abs(parents.z).max(axis=1, keepdims=True), _LEAST_SIZE), 2 * feasible.least)
+    signs = np.where(feasible.low >= 0, 1, np.where(feasible.high <= 0, -1, rng.choice([-1, 1], kept.shape)))
+    reserve = np.where(crossed, _RESERVE * (own + other), 0)
+    return kept + reserve + size * signs * rng.random(kept.shape) * np.where(chosen, 1, _FILLER)

@@ -1,0 +1,26 @@
+"""The feasible set, its projections, and the small convex programs behind every step.
+
+No other folder asks how a constraint is kept.
+"""
+
+from .feasible import Feasible, either, largest, take
+from .qp import IGNORED, Piece, Step, best_weights, inverse, minimax, mix
+from .sparse_points import compress, violation
+from .witness import find_witness
+
+__all__ = [
+    "IGNORED",
+    "Feasible",
+    "Piece",
+    "Step",
+    "best_weights",
+    "compress",
+    "either",
+    "find_witness",
+    "inverse",
+    "largest",
+    "minimax",
+    "mix",
+    "take",
+    "violation",
+]

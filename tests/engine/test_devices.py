@@ -1,0 +1,96 @@
+"""Several devices, several processes, and kernels fit for a GPU."""
+
+import os
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import oracles
+import pytest
+
+import jaxmoo
+from jaxmoo._engine.devices import Placement
+
+HERE = Path(__file__).parents[1]
+
+SHARDED = """
+import sys, jax, jaxmoo, oracles
+jaxmoo.solve(oracles.small_problem(), points=300, devices=jax.devices()[:3]).save(sys.argv[1])
+"""
+
+# The coordinator and the collectives are both bound to loopback: by default the first listens on every interface,
+# and the second on the address of the host's name.
+DISTRIBUTED = """
+import functools, sys, jax
+from jax._src.lib import _jax
+path, address, rank = sys.argv[1], sys.argv[2], int(sys.argv[3])
+_jax.make_gloo_tcp_collectives = functools.partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
+jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address, cluster_detection_method="deactivate")
+import jaxmoo, oracles
+from jax.experimental import multihost_utils
+options = dict(points=300, devices=jax.devices(), checkpoint=path + "/run.npz")
+stopped = jaxmoo.solve(oracles.small_problem(), callback=lambda front: rank == 1 and len(front) > 30, **options)
+assert stopped.status == "stopped"
+multihost_utils.sync_global_devices("saved")
+jaxmoo.solve(oracles.small_problem(), **options).save(f"{path}/{rank}.npz")
+"""
+
+
+def assert_same_front(path):
+    np.testing.assert_allclose(jaxmoo.load(path).f, jaxmoo.solve(oracles.small_problem(), points=300).f, atol=1e-9)
+
+
+def test_three_devices_give_the_front_of_one(tmp_path):
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
+    subprocess.run([sys.executable, "-c", SHARDED, tmp_path / "front.npz"], cwd=HERE, env=environment, check=True)
+    assert_same_front(tmp_path / "front.npz")
+
+
+def test_two_processes_stop_together_and_get_the_same_front(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    environment = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
+    command = [sys.executable, "-c", DISTRIBUTED, tmp_path, address]
+    processes = [subprocess.Popen([*command, rank], cwd=HERE, env=environment) for rank in "01"]
+    try:
+        assert [process.wait(timeout=300) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    np.testing.assert_array_equal(jaxmoo.load(tmp_path / "0.npz").x, jaxmoo.load(tmp_path / "1.npz").x)
+    assert_same_front(tmp_path / "0.npz")
+
+
+@pytest.mark.parametrize("constraints", [{}, {"bounds": (-1, 1), "total": 1, "min_size": 0.1}])
+def test_every_kernel_lowers_for_cuda_with_no_host_callback(monkeypatch, constraints):
+    lowered, compile_ = {}, Placement.compile
+
+    def export_too(self, batch, *inputs):
+        # Exporting to bytes would need our pytrees registered, so the inputs go flat.
+        leaves, tree = jax.tree.flatten(inputs)
+        flat = jax.jit(lambda *leaves: batch(*tree.unflatten(leaves)))
+        lowered[batch.__name__] = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
+        return compile_(self, batch, *inputs)
+
+    monkeypatch.setattr(Placement, "compile", export_too)
+    monkeypatch.setattr(jaxmoo._local.scaling, "_EXACT_WORK", 0 if constraints else 1e11)
+    problem = jaxmoo.Problem(oracles.quadratics, 5, 2, args=oracles.random_data(5, 2, 0), **constraints)
+    x = jaxmoo.solve(problem, points=10).x[0]
+    jaxmoo.theta(problem, x)
+    jaxmoo.theta_j(problem, x, np.flatnonzero(x))
+    jaxmoo.scalarize(problem, weights=[1, 1])
+    expected = {"projection", "_values", "spectral_norm", "mospd_round", "moiht_round", "descent_round"}
+    expected |= {"newton_round", "propose", "direction", "support_direction", "expansion"}
+    if constraints:
+        jaxmoo.mosd(problem, x, time_limit=0)
+        expected |= {"sampled_derivatives", "projection_gap"}
+    else:
+        jaxmoo.scalarize(problem, solver="gss", weights=[1, 1])
+        expected |= {"block_derivatives", "screen", "line_minimum"}
+    assert set(lowered) == expected
+    assert not [name for name, text in lowered.items() if re.search(r"custom_call @\w*(callback|lapack)", text)]
