@@ -18,8 +18,9 @@ from jax.extend import core
 from jax.interpreters import ad, mlir
 
 import jaxmoo
-from jaxmoo import Problem, _scope
+from jaxmoo import Problem
 from jaxmoo._engine import Objectives
+from jaxmoo._program import scope
 
 POINT = np.array([0.5, -1.0, 2.0, 0.25])
 
@@ -33,7 +34,7 @@ def derivatives(problem, x, support=None):
         f = Objectives(whole if support is None else program.restrict(data, jnp.array(support)), program)
         return f.values(z)[0], f.jacobian(z)[1][0], f.hessian(z, first)
 
-    with _scope.precision(problem.dtype):
+    with scope.precision(problem.dtype):
         z = np.asarray(x if support is None else x[support], problem.dtype)
         return [np.asarray(part)[0] for part in jax.jit(jax.vmap(of, (None, 0)))(problem._task.data, z[None])]
 
@@ -150,7 +151,7 @@ def test_each_problem_keeps_the_globals_of_its_own_time(wrapper):
 @pytest.mark.parametrize("public_way", [False, True])
 def test_the_owners_32_bit_function_and_ours_do_not_meet(public_way, monkeypatch):
     if public_way:
-        monkeypatch.setattr(_scope, "_conversions_can_be_kept_apart", lambda: False)
+        monkeypatch.setattr(scope, "_conversions_can_be_kept_apart", lambda: False)
     for tried_first in False, True:
         centre = np.full(4, 0.1)
         f = jax.jit(lambda x, centre=centre: jnp.sum((x - centre) ** 2))

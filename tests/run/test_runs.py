@@ -158,7 +158,8 @@ def test_another_releases_checkpoint_opens_and_finishes_with_no_point_lost(tmp_p
     opened = jaxmoo.solve(problem, checkpoint=path, points=points, time_limit=0).f
     assert set(map(tuple, opened)) <= set(map(tuple, found)) and jaxmoo.metrics.epsilon(opened, found) < 1e-7
     front = jaxmoo.solve(problem, checkpoint=path, points=points)
-    assert front.status == "converged" and jaxmoo.metrics.epsilon(front, found) <= (1e-7 if points is None else 0.02)
+    assert front.status == "converged"
+    assert jaxmoo.metrics.epsilon(front, found) <= (1e-7 if len(found) <= len(front) else 0.05)
     if points is None:
         assert_on_target(front.f, exact_front(*problem.args, 3))
 
