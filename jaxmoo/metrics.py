@@ -9,7 +9,6 @@ objectives alike, they are matched by label.
 from collections.abc import Sequence
 from typing import Any
 
-import moocore
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -89,6 +88,8 @@ def epsilon(f: ArrayLike | Front, reference: ArrayLike | Front) -> float:
         return np.inf
     if points.shape[1] == 1:
         return float(points.min() - front.min())
+    import moocore
+
     return float(moocore.epsilon_additive(points, ref=front))
 
 
@@ -109,6 +110,8 @@ def hypervolume(f: ArrayLike | Front, corner: ArrayLike) -> float:
         return 0.0
     if len(top) == 1:
         return float(top[0] - points.min())
+    import moocore
+
     return float(moocore.hypervolume(points, ref=top))
 
 
@@ -188,6 +191,8 @@ def _pair(f: Any, reference: Any) -> tuple[np.ndarray, np.ndarray]:
 def _nondominated(points: np.ndarray) -> np.ndarray:
     if points.shape[1] == 1:
         return points[:, 0] == points.min()
+    import moocore
+
     return moocore.is_nondominated(points, keep_weakly=True)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import _paper
 from .._common import CONVERGED, Status, public, warn
-from .._engine import Cloud, Engine, Stop, merge, rows, thin
+from .._engine import MOST_INTEGER, Cloud, Engine, Stop, merge, rows, thin
 from .._gurobi import Gurobi
 from .._inputs import checks
 from .._local import scaling, starting
@@ -36,7 +36,7 @@ def _begin(problem: Problem, engine: Engine, starts: Any, seed: int, box: Box) -
 
 
 def _count(max_iter: Any) -> int:
-    return min(checks.whole(max_iter, "max_iter", 0), 2**28)
+    return min(checks.whole(max_iter, "max_iter", 0), MOST_INTEGER - 1)
 
 
 def _schedule(tau: Any, tau_growth: Any, eps: Any, eps_decay: Any, xy_tol: Any, max_iter: Any) -> Schedule:

@@ -10,7 +10,7 @@ from .._engine import Engine
 from .._gurobi import Gurobi
 from .._inputs import checks, numeric, tables
 from .._local import starting
-from .._paper import Oracle, directions, support_direction
+from .._paper import Oracle, Restricted, directions, support_direction
 from .._problem import Problem, given_points, task_of
 from .._sets import compress, violation
 from .answers import Direction
@@ -104,8 +104,8 @@ def theta_j(problem: Problem, x: Any, support: Any, objectives: Any = None) -> D
     if (count := int((engine.feasible.per_unit(used, np) > 0).sum())) > engine.feasible.s:
         raise ValueError(f"support and the nonzeros of x make {count} together, and s is {problem.s}.")
     index = compress(engine.feasible, used[None])[0]
-    lane = index, np.append(x, 0)[index], np.append(moving, False)[index], aim[None]
-    value, z = engine.map(support_direction, (), lane, 1)
+    lane = Restricted(index, np.append(x, 0)[index], np.append(moving, False)[index], aim[None])
+    value, (_, z) = engine.map(support_direction, (), lane, 1)
     if not np.isfinite(value[0]):
         raise ValueError(_NOT_FINITE)
     return Direction(float(value[0]), engine.dense(index, z)[0] - x) if value[0] < 0 else Direction(0.0, 0 * x)

@@ -19,21 +19,34 @@ from .clouds import (
     thin,
 )
 from .engine import Engine, Stop, Task, within
+from .kernels import Exchange, Generic
 from .lanes import assign, join, rows
-from .model import Model, Objectives
+from .model import OTHER_OFFSET, Model, Objectives, agreed
+from .oracles import At, Expansion, Probe, Slopes, expansion, slopes
+from .packing import MOST_INTEGER
 from .progress import Progress
 
 __all__ = [
+    "MOST_INTEGER",
+    "OTHER_OFFSET",
+    "At",
     "Cloud",
     "Engine",
+    "Exchange",
+    "Expansion",
+    "Generic",
     "Model",
     "Objectives",
+    "Probe",
     "Progress",
+    "Slopes",
     "Stop",
     "Task",
+    "agreed",
     "assign",
     "cloud",
     "empty",
+    "expansion",
     "extent",
     "join",
     "merge",
@@ -45,6 +58,7 @@ __all__ = [
     "rows",
     "scramble",
     "signatures",
+    "slopes",
     "thin",
     "within",
 ]

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import moocore
 import numpy as np
 
 from .engine import Engine
@@ -36,6 +35,13 @@ def nondominated(f: np.ndarray) -> np.ndarray:
     """A mask (k,) that keeps one of each set of equal points."""
     if f.shape[1] == 1 or len(f) < 2:
         return np.arange(len(f)) == (f[:, 0].argmin() if len(f) else 0)
+    if f.shape[1] == 2:
+        order, mask = np.lexsort((f[:, 1], f[:, 0])), np.ones(len(f), bool)
+        second = f[order, 1]
+        mask[order[1:]] = second[1:] < np.minimum.accumulate(second)[:-1]
+        return mask
+    import moocore
+
     return moocore.is_nondominated(f.astype(float))
 
 

@@ -1,6 +1,7 @@
 """Where batches run: on the default device, or sharded over several, which may belong to other processes."""
 
 import functools
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,22 +9,14 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+CORES = min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, 8)
+"""Threads for compiling and for chunks. Past 8, they would only queue for Python's lock."""
+
 _ALL, _LANES = PartitionSpec(), PartitionSpec("lanes")
+_LEVEL = "xla_backend_optimization_level"
 # These cut compile time by about 40%, and leave the kernels as fast.
-_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
-
-
-@functools.cache
-def _cpu_options() -> dict[str, Any]:
-    """Those options that this version of the compiler still knows."""
-    known = {}
-    for name, value in _CPU_OPTIONS.items():
-        try:
-            jax.jit(lambda: 0).lower().compile({name: value})
-            known[name] = value
-        except jax.errors.JaxRuntimeError:
-            continue
-    return known
+_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, _LEVEL: 1}
+_unknown_options: set[str] = set()
 
 
 class Placement:
@@ -39,17 +32,30 @@ class Placement:
             if len(set(devices)) < len(devices):
                 raise ValueError("devices lists a device twice; give each once.")
         self.devices: tuple[Any, ...] | None = devices
+        self.default: Any = devices[0] if devices else jax.device_put(np.zeros((), np.int32)).device
+        self.key = devices or self.default
         self.count = len(devices) if devices else 1
         self.shared = len({device.process_index for device in devices or ()}) > 1
         self.leader = not self.shared or jax.process_index() == devices[0].process_index
         self._mesh = Mesh(np.array(devices), ("lanes",)) if devices else None
-        self._on_cpu = (devices[0].platform if devices else jax.default_backend()) == "cpu"
+        self._on_cpu = self.default.platform == "cpu"
         self.gain = 1 if self._on_cpu else 16
         """How much larger a call is than on a CPU: an accelerator needs wide batches."""
+        self.threads = CORES if self._on_cpu and not devices else 1
+        """Chunks that may run at once. A CPU runs each on one core, since its operations are too small to split."""
+
+    def description(self) -> tuple[Any, ...]:
+        """The default device, as far as compiled code depends on it."""
+        device = self.default
+        return device.platform, device.id, device.device_kind, device.client.platform_version
+
+    def _sharding(self, spec: PartitionSpec) -> Any:
+        return (
+            jax.sharding.SingleDeviceSharding(self.default) if self._mesh is None else NamedSharding(self._mesh, spec)
+        )
 
     def _put(self, tree: Any, spec: PartitionSpec) -> Any:
-        assert self._mesh is not None
-        sharding = NamedSharding(self._mesh, spec)
+        sharding = self._sharding(spec)
         if not self.shared:
             return jax.device_put(tree, sharding)
         return jax.tree.map(
@@ -58,33 +64,50 @@ class Placement:
 
     def replicate(self, tree: Any) -> Any:
         """A copy on every device."""
-        return jax.device_put(tree) if self._mesh is None else self._put(tree, _ALL)
+        return self._put(tree, _ALL)
 
-    def compile(self, batch: Callable[..., Any], arrays: Any, settings: Any, lanes: Any) -> Callable[..., Any]:
-        """Compile a function (arrays, settings, lanes) of a batch for these shapes."""
-        jitted = jax.jit(batch)
-        if self._mesh is not None:
-            split = jax.shard_map(
-                batch, mesh=self._mesh, in_specs=(_ALL, _ALL, _LANES), out_specs=_LANES, check_vma=False
-            )
-            jitted = jax.jit(split, out_shardings=NamedSharding(self._mesh, _ALL if self.shared else _LANES))
-            settings, lanes = self._put(settings, _ALL), self._put(lanes, _LANES)
-        return jitted.lower(arrays, settings, lanes).compile(_cpu_options() if self._on_cpu else None)
+    def send_settings(self, settings: np.ndarray) -> Any:
+        """As a call takes them. On one CPU it takes NumPy arrays faster by itself."""
+        return settings if self._on_cpu and self._mesh is None else self._put(settings, _ALL)
 
-    def call(self, compiled: Callable[..., Any], arrays: Any, settings: Any, lanes: Any) -> Any:
-        """Start a compiled batch. This and reading its result are a chunk's only transfers."""
+    def send(self, lanes: np.ndarray) -> Any:
+        """Likewise, for a chunk."""
+        return lanes if self._on_cpu and self._mesh is None else self._put(lanes, _LANES)
+
+    def fetch(self, lanes: Any) -> np.ndarray:
+        """Wait for a chunk's result. This is the only transfer to the host."""
+        return np.asarray(_gather(self._sharding(_ALL))(lanes) if self.shared else lanes)
+
+    def lower(
+        self, batch: Callable[..., Any], arrays: list[Any], settings: tuple[int], rows: list[Any], dtype: np.dtype
+    ) -> Any:
+        """Trace a function (*arrays, settings, *rows), given the shapes of the last two."""
+        specs = [_ALL] + [_LANES] * len(rows)
+        inputs = [jax.ShapeDtypeStruct(s, dtype, sharding=self._sharding(p)) for s, p in zip([settings, *rows], specs)]
         if self._mesh is not None:
-            settings, lanes = self._put(settings, _ALL), self._put(lanes, _LANES)
-        return compiled(arrays, settings, lanes)
+            every = (*[_ALL] * len(arrays), *specs)
+            batch = jax.shard_map(batch, mesh=self._mesh, in_specs=every, out_specs=_LANES, check_vma=False)
+        return jax.jit(batch).lower(*arrays, *inputs)
+
+    def compile(self, lowered: Any, brief: bool) -> Any:
+        """Machine code. Unoptimised, it takes a third of the time to make and several times as long to run."""
+        options = _CPU_OPTIONS | ({_LEVEL: 0} if brief else {}) if self._on_cpu else {}
+        while True:
+            options = {name: value for name, value in options.items() if name not in _unknown_options}
+            try:
+                return lowered.compile(options or None)
+            except jax.errors.JaxRuntimeError as error:
+                if not (refused := {name for name in options if name in str(error)}):
+                    raise
+                _unknown_options.update(refused)  # by this version of the compiler
 
     def any(self, flags: Sequence[bool]) -> list[bool]:
         """Whether each flag is set in any process. All must branch alike, or the next call would hang."""
         if not self.shared:
             return list(flags)
-        assert self._mesh is not None
-        gather = jax.jit(_identity, out_shardings=NamedSharding(self._mesh, _ALL))
-        return [bool(flag.any()) for flag in np.asarray(gather(self._put(np.tile(flags, (self.count, 1)), _LANES))).T]
+        return [bool(flag.any()) for flag in self.fetch(self.send(np.tile(flags, (self.count, 1)))).T]
 
 
-def _identity(array: Any) -> Any:
-    return array
+@functools.lru_cache(maxsize=8)
+def _gather(sharding: Any) -> Callable[[Any], Any]:
+    return jax.jit(lambda array: array, out_shardings=sharding)

@@ -1,30 +1,27 @@
-"""The one driver: it batches, compiles, chunks and shards kernels, and watches the clock between calls.
-
-A kernel is a pure function (model, settings, lane) -> result, written for a single lane.
-"""
+"""The one driver: it batches, chunks and shards kernels, and watches the clock between calls."""
 
 import contextlib
-import functools
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._common import RUNNING, Status
 from .._inputs import checks
 from .._program import Program, precision
-from .._sets import Feasible
+from .._sets import Feasible, padded
+from .chunks import run_all
+from .compiler import Compiler, Operands
 from .devices import Placement
-from .lanes import assign, rows
-from .model import Arrays, Model
-from .packing import Layout, pack, unpack
+from .kernels import Exchange, Generic, Kernel, Signature
+from .lanes import assign, count, rows
+from .model import Arrays
+from .oracles import At, values
+from .packing import Padding, pack, unpack
 from .progress import Progress
-
-Kernel = Callable[..., Any]
 
 MEMORY = 128e6
 """Bytes that the lanes of one call may hold, on each CPU device."""
@@ -32,7 +29,9 @@ MEMORY = 128e6
 ROUND_WORK = 4e9
 """Multiply-adds in one call, which keeps it to a fraction of a second."""
 
-_MAX_KERNELS = 64
+
+class _Rehearsed(Exception):
+    """Ends a rehearsal, once its kernels have been asked for."""
 
 
 class Stop(Exception):
@@ -76,6 +75,8 @@ class Engine:
         self.gurobi_calls = 0
         self.watching = True
         self.interrupted = False
+        self._rehearsing = False
+        self._compiler = Compiler(self.program, self.dtype, self.placement, (progress or Progress(False)).compiling)
         self.cost, self._held = self.program.cost()
         self.local_cost = self.program.cost(self.width)[0]
         with precision(self.dtype):
@@ -89,8 +90,9 @@ class Engine:
         if fence < math.inf:
             self.feasible = self.feasible.fenced(fence)
         with precision(self.dtype):
-            self.arrays = Arrays(self._data, *self.placement.replicate((self.x_scale, self.f_scale, self.feasible)))
-        self._layout = jax.tree.structure(self.feasible), self.feasible.members.shape, len(self.feasible.free)
+            arrays = Arrays(self._data, *self.placement.replicate((self.x_scale, self.f_scale, padded(self.feasible))))
+        self._with_objectives, self._without = Operands.of(arrays), Operands.of(arrays.feasible)
+        self.padding = Padding(self.n, self.width, arrays.feasible.n, arrays.feasible.width)
 
     def remaining(self) -> float:
         """Seconds until the time limit."""
@@ -130,78 +132,121 @@ class Engine:
         """Iterations in one call of `size` lanes."""
         return np.asarray(np.clip(ROUND_WORK * self.placement.gain / (size * work), 1, most), np.int32)
 
-    def _compiled(self, kernel: Kernel, layouts: tuple[Any, ...], settings: Any, lanes: Any) -> tuple[Any, Layout]:
-        """The kernel as a compiled function of packed settings and a packed chunk, and its result's layout."""
-        key = (kernel, layouts, len(lanes[0]), self._layout, self.placement.devices)
-        kernels, program, dtype = self.program.kernels, self.program, self.dtype
-        if (entry := kernels.get(key)) is not None:
-            return entry
-        results = []
+    def rehearse(self, work: Callable[[], Any]) -> None:
+        """Start to compile the first kernels that `work` would run, and run nothing."""
+        self._rehearsing = True
+        try:
+            with contextlib.suppress(_Rehearsed):
+                work()
+        finally:
+            self._rehearsing = False
 
-        def batch(arrays: Arrays, settings: Any, lanes: Any) -> Any:
-            one = functools.partial(kernel, Model(program, arrays), unpack(layouts[0], settings))
-            layout, pair = pack(jax.vmap(one)(unpack(layouts[1], lanes)), (len(lanes[0]),), dtype, jnp)
-            results.append(layout)
-            return pair
+    def _operands(self, kernel: Kernel) -> Operands:
+        return self._without if isinstance(kernel, Generic) else self._with_objectives
 
-        batch.__name__ = kernel.__name__
-        with self.progress.compiling() if self.progress else contextlib.nullcontext():
-            entry = self.placement.compile(batch, self.arrays, settings, lanes), results[0]
-        for old in list(kernels)[: 1 - _MAX_KERNELS]:
-            kernels.pop(old, None)
-        kernels[key] = entry
-        return entry
+    def _run(
+        self,
+        kernels: Kernel | Sequence[Exchange],
+        settings: Any,
+        lanes: Any,
+        size: int,
+        brief: bool,
+        cycles: int,
+        deliver: Callable[[np.ndarray, Any], None],
+    ) -> None:
+        """Run each chunk, and deliver the rows and results of those that are done, even if the run stops.
 
-    def _run(self, kernel: Kernel, settings: Any, lanes: Any, size: int, deliver: Callable[[int, Any], None]) -> None:
-        """Call the kernel on each chunk, and deliver the count and results of those done, even if the run stops.
-
-        Every call has the same shape, so a short chunk repeats its last lane. One call is always in flight while
-        the host collects the one before.
+        Every call has the same shape, so a short chunk repeats its last lane.
         """
-        count, size = len(jax.tree.leaves(lanes)[0]), size * self.placement.count
-        layouts, (settings, lanes) = zip(pack(settings, (), self.dtype, np), pack(lanes, (count,), self.dtype, np))
-        lanes = [part[np.minimum(np.arange(count + -count % size), count - 1)] for part in lanes]
-        done: list[Any] = []
         self.check()
-        with precision(self.dtype):
-            compiled, layout = self._compiled(kernel, layouts, settings, tuple(part[:size] for part in lanes))
-            try:
-                for start in range(0, count, size):
-                    chunk = tuple(part[start : start + size] for part in lanes)
-                    done.append(self.placement.call(compiled, self.arrays, settings, chunk))
-                    if start:
-                        done[-2] = tuple(map(np.asarray, done[-2]))
-                        self.check()
-            finally:
-                if done:
-                    pair = tuple(np.concatenate([np.asarray(part) for part in side])[:count] for side in zip(*done))
-                    deliver(len(pair[0]), unpack(layout, pair))
+        placement, size, total = self.placement, size * self.placement.count, count(lanes)
+        chunks, padding, dtype = -(-total // size), self.padding, self.dtype
+        settings_layout, settings = pack(settings, padding, dtype)
+        layout, packed = pack(lanes, padding, dtype, chunks * size)
+        with precision(dtype):
+            calls: list[tuple[Signature, Any, Any]] = []
 
-    def map(self, kernel: Kernel, settings: Any, lanes: Any, size: int) -> Any:
+            def request(signature: Signature, settings: np.ndarray) -> Any:
+                built = self._compiler.request(signature, self._operands(signature.kernel))
+                calls.append((signature, built, placement.send_settings(settings)))
+                return built.layout
+
+            if isinstance(kernels, Sequence):
+                query, queries = pack(lanes.query, padding, dtype, chunks * size)
+                for oracle, step, its_settings in kernels:
+                    its_layout, its_settings = pack(its_settings, padding, dtype)
+                    asked = Signature(oracle, size, its_layout, query, brief=brief and isinstance(oracle, Generic))
+                    answer = request(asked, its_settings)
+                    result = request(
+                        Signature(step, size, settings_layout, layout, answer, cycles > 0, brief), settings
+                    )
+            else:
+                result = request(Signature(kernels, size, settings_layout, layout, brief=brief), settings)
+            if self._rehearsing:
+                raise _Rehearsed
+            ready = [self._bound(*call) for call in calls]
+            done: dict[int, np.ndarray] = {}
+
+            def work(chunk: int) -> None:
+                part = slice(chunk * size, (chunk + 1) * size)
+                state = placement.send(packed[part])
+                if len(ready) == 1:
+                    (state,) = ready[0](state)
+                else:
+                    asking = [placement.send(queries[part])]
+                    for oracle, step in list(zip(ready[::2], ready[1::2])) * max(cycles, 1):
+                        state, *asking = step(state, *oracle(*asking))
+                done[chunk] = placement.fetch(state)
+
+            try:  # callbacks into the user's Python may not expect two threads
+                threads = placement.threads if self.program.shareable else 1
+                run_all(chunks, work, threads, lambda: precision(dtype), self.check)
+            finally:
+                if order := sorted(done):
+                    which = (np.array(order)[:, None] * size + np.arange(size)).ravel()
+                    which = which[which < total]
+                    deliver(which, unpack(result, np.concatenate([done[i] for i in order])[: len(which)], padding))
+
+    def _bound(self, signature: Signature, built: Any, settings: Any) -> Callable[..., Any]:
+        operands = self._operands(signature.kernel)
+        executable = self._compiler.executable(signature, operands, built)
+        return lambda *packed: executable(*operands.leaves, settings, *packed)
+
+    def map(self, kernel: Kernel | Exchange, settings: Any, lanes: Any, size: int, brief: bool = False) -> Any:
         """One call of the kernel for each of one or more lanes, `size` at a time."""
-        results = []
-        self._run(kernel, settings, lanes, size, lambda _, result: results.append(result))
+        results, kernels = [], [kernel] if isinstance(kernel, Exchange) else kernel
+        self._run(kernels, settings, lanes, size, brief, 0, lambda _, result: results.append(result))
         return results[0]
 
-    def advance(self, kernel: Kernel, settings: Any, state: Any, size: int) -> bool:
-        """One round, in place, for the lanes that are still running. False if there were none."""
+    def advance(
+        self,
+        kernels: Kernel | Sequence[Exchange],
+        settings: Any,
+        state: Any,
+        size: int,
+        brief: bool = False,
+        cycles: int = 1,
+    ) -> bool:
+        """One round, in place, for the lanes that are still running. False if there were none.
+
+        A round is one call of a kernel, or some `cycles` through a list of exchanges.
+        """
         running = np.flatnonzero(state.status == RUNNING)
         if len(running):
-            self._run(kernel, settings, rows(state, running), size, lambda k, new: assign(state, running[:k], new))
+            lanes = rows(state, running)
+            self._run(
+                kernels, settings, lanes, size, brief, cycles, lambda done, new: assign(state, running[done], new)
+            )
         return bool(len(running))
 
     def evaluate(self, x: np.ndarray) -> np.ndarray:
         """F (k, m) at dense points (k, n)."""
         if not len(x):
             return np.zeros((0, self.m), self.dtype)
-        return self.map(_values, (), x, self.dense_chunk(32))
+        return self.map(values, (), At(x.astype(self.dtype, copy=False)), self.dense_chunk(8))
 
     def dense(self, index: np.ndarray, z: np.ndarray) -> np.ndarray:
         """Dense points (k, n) from sparse ones (k, w)."""
         x = np.zeros((len(z), self.n + 1), self.dtype)
         np.put_along_axis(x, index, z, axis=1)
         return x[:, :-1]
-
-
-def _values(model: Model, _: tuple[()], x: jax.Array) -> jax.Array:
-    return model.whole().values(x)

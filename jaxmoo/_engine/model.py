@@ -1,14 +1,23 @@
 """What a kernel sees of a problem: scaled objectives, their derivatives, and the feasible set."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._program import Program
 from .._sets import Feasible
+
+OTHER_OFFSET = 256.0
+"""A second distance to keep from a root's 0, in units of the first. A true derivative is the same at both."""
+
+
+def agreed(result: Any, other: Any, xp: Any) -> Any:
+    """A derivative, with NaN where it depends on the offset."""
+    return xp.where(xp.abs(other - result) <= 1e-2 * xp.abs(result), result, xp.nan)
 
 
 class Objectives(NamedTuple):
@@ -24,18 +33,36 @@ class Objectives(NamedTuple):
     def _smooth(self, z: Array) -> Array:
         return self.function(z, 1)
 
+    def offset_by(self, factor: Any) -> "Objectives":
+        """With derivatives taken that many times further from a root's 0."""
+        return self._replace(function=lambda z, offset: self.function(z, factor * offset if offset else 0))
+
     def regular(self, derivative: Callable[["Objectives"], Array]) -> Array:
         """A derivative, with NaN where it is truly infinite or undefined, and so depends on the smoothing."""
         result = derivative(self)
         if not self.program.steep:
             return result
-        other = derivative(self._replace(function=lambda z, smooth: self.function(z, 256 * smooth)))
-        return jnp.where(jnp.abs(other - result) <= 1e-2 * jnp.abs(result), result, jnp.nan)
+        other = derivative(self.offset_by(OTHER_OFFSET))
+        return agreed(result, other, jnp)
 
     def jacobian(self, z: Array) -> tuple[Array, Array]:
         """Values (m,) and Jacobian (m, w)."""
         derive = jax.jacrev if self.program.gradient == "reverse" else jax.jacfwd
-        return self.values(z), derive(self._smooth)(z)
+        jacobian, f = derive(lambda z: (self._smooth(z),) * 2, has_aux=True)(z)
+        return self.values(z) if self.program.steep else f, jacobian
+
+    def expansion(self, z: Array, weights: Array) -> tuple[Array, Array, Array]:
+        """Values, Jacobian and the Hessian of weights·F, from one pass where the program allows."""
+        if (self.program.gradient, self.program.hessian) != ("reverse", "forward"):
+            return *self.jacobian(z), self.hessian(z, weights)
+
+        def gradient(z: Array) -> tuple[Array, Any]:
+            f, pull = jax.vjp(self._smooth, z)
+            return pull(weights)[0], (f, pull)
+
+        hessian, (f, pull) = jax.jacfwd(gradient, has_aux=True)(z)
+        jacobian = jax.vmap(pull)(np.eye(len(f), dtype=z.dtype))[0]
+        return self.values(z) if self.program.steep else f, jacobian, hessian
 
     def gradient(self, z: Array, weights: Array) -> Array:
         """The gradient (w,) of weights·F."""
@@ -84,9 +111,11 @@ class Model(NamedTuple):
         return self.arrays.feasible
 
     def whole(self) -> Objectives:
-        """F on all n variables."""
+        """F on all variables, and on their padding, which it ignores."""
         data, x_scale, f_scale, _ = self.arrays
-        return Objectives(lambda x, smooth: self.program.dense(data, x * x_scale, smooth) / f_scale, self.program)
+        return Objectives(
+            lambda x, smooth: self.program.dense(data, x[: len(x_scale)] * x_scale, smooth) / f_scale, self.program
+        )
 
     def on(self, index: Array) -> Objectives:
         """F on the variables at `index` (w,), the rest being 0."""

@@ -1,37 +1,124 @@
-"""A pytree as one float array and one integer array, since each transfer to a device has a fixed cost."""
+"""Nested tuples of arrays as one padded array of floats.
+
+Each transfer to a device has a fixed cost, so there is one. Each new shape must be compiled, so supports and dense
+vectors are padded to one of a few sizes. A field's name says what its last axis is: `index`, `z` and `moving` run
+over a support, and `x`, `jacobian` and `diagonals` over all variables. Integers must stay below 2²⁴, which float32
+holds exactly.
+"""
 
 import math
 from typing import Any, NamedTuple
 
-import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+MOST_INTEGER = 2**24
+
+_KINDS: dict[str, Any] = {"i": np.int32, "b": bool}
+_ON_SUPPORT = {"index", "z", "moving"}
+_ON_ALL = {"x", "jacobian", "diagonals"}
+
+
+class Padding(NamedTuple):
+    """The sizes on the host, and those that a kernel sees."""
+
+    n: int
+    width: int
+    padded_n: int
+    padded_width: int
+
+
+class Leaf(NamedTuple):
+    """One array's place in a packed row."""
+
+    name: str
+    shape: tuple[int, ...]  # padded
+    kind: str  # f, i or b
+    start: int
+    stop: int
 
 
 class Layout(NamedTuple):
-    """How to take a packed pair apart."""
+    """How to take a packed row apart."""
 
-    tree: Any
-    leaves: tuple[tuple[tuple[int, ...], str], ...]  # each one's shape, and its kind: f, i or b
+    nesting: Any  # None for an array, or else a tuple's type and its parts' nestings
+    leaves: tuple[Leaf, ...]
 
-
-def pack(tree: Any, lead: tuple[int, ...], dtype: Any, xp: Any) -> tuple[Layout, tuple[Any, Any]]:
-    """Join the leaves along a last axis. All have the leading shape `lead`; `xp` is NumPy or jax.numpy."""
-    leaves, structure = jax.tree.flatten(tree)
-    leaves = [xp.asarray(leaf) for leaf in leaves]
-    layout = Layout(structure, tuple((leaf.shape[len(lead) :], leaf.dtype.kind) for leaf in leaves))
-
-    def joined(floating: bool, dtype: Any) -> Any:
-        parts = [leaf.reshape(*lead, -1).astype(dtype) for leaf in leaves if (leaf.dtype.kind == "f") == floating]
-        return xp.concatenate([xp.zeros((*lead, 1), dtype), *parts], axis=-1)  # the first keeps it from being empty
-
-    return layout, (joined(True, dtype), joined(False, xp.int32))
+    @property
+    def size(self) -> int:
+        return self.leaves[-1].stop if self.leaves else 1  # no array is empty
 
 
-def unpack(layout: Layout, pair: tuple[Any, ...]) -> Any:
-    """The pytree again, with whatever leading shape the pair has."""
-    leaves, used = [], [1, 1]
-    for shape, kind in layout.leaves:
-        side, size = int(kind != "f"), math.prod(shape)
-        leaf = pair[side][..., used[side] : used[side] + size].reshape(pair[side].shape[:-1] + shape)
-        leaves.append(leaf != 0 if kind == "b" else leaf)
-        used[side] += size
-    return layout.tree.unflatten(leaves)
+def _flattened(tree: Any, name: str, found: list[tuple[str, Any]]) -> Any:
+    if not isinstance(tree, tuple):
+        found.append((name, tree))
+        return None
+    names = getattr(tree, "_fields", None) or [""] * len(tree)
+    return type(tree), tuple([_flattened(part, field, found) for field, part in zip(names, tree)])
+
+
+def _nested(nesting: Any, leaves: Any) -> Any:
+    if nesting is None:
+        return next(leaves)
+    kind, parts = nesting
+    return tuple.__new__(kind, [_nested(part, leaves) for part in parts])
+
+
+def _placed(name: str, shape: tuple[int, ...], dtype: np.dtype, before: list[Leaf]) -> Leaf:
+    start = before[-1].stop if before else 0
+    return Leaf(name, shape, "i" if dtype.kind == "u" else dtype.kind, start, start + math.prod(shape))
+
+
+def pack(tree: Any, padding: Padding, dtype: np.dtype, rows: int | None = None) -> tuple[Layout, np.ndarray]:
+    """On the host: (rows, size) from lanes, whose last is repeated to fill them; or (size,) without `rows`."""
+    found: list[tuple[str, Any]] = []
+    nesting, lead = _flattened(tree, "", found), 0 if rows is None else 1
+    arrays, leaves = [np.asarray(array) for _, array in found], list[Leaf]()
+    for (name, _), array in zip(found, arrays):
+        shape = array.shape[lead:]
+        if name in _ON_SUPPORT or name in _ON_ALL:
+            shape = (*shape[:-1], padding.padded_width if name in _ON_SUPPORT else padding.padded_n)
+        leaves.append(_placed(name, shape, array.dtype, leaves))
+    layout, count = Layout(nesting, tuple(leaves)), len(arrays[0]) if lead else 1
+    packed = np.zeros((rows or 1, layout.size), dtype)
+    for leaf, array in zip(leaves, arrays):
+        target = packed[:count, leaf.start : leaf.stop].reshape(count, *leaf.shape)
+        if leaf.name == "index":
+            target[...], array = padding.padded_n, np.where(array < padding.n, array, padding.padded_n)
+        target[..., : array.shape[-1] if leaf.shape else None] = array
+    packed[count:] = packed[count - 1]
+    return layout, packed if lead else packed[0]
+
+
+def unpack(layout: Layout, packed: np.ndarray, padding: Padding) -> Any:
+    """On the host: lanes from (rows, size), without their padding."""
+    arrays = []
+    for name, shape, kind, start, stop in layout.leaves:
+        array = packed[:, start:stop].reshape(len(packed), *shape)
+        if name in _ON_SUPPORT or name in _ON_ALL:
+            array = array[..., : padding.width if name in _ON_SUPPORT else padding.n]
+        if name == "index":
+            array = np.minimum(array, padding.n)
+        arrays.append(array.astype(_KINDS.get(kind, packed.dtype)))
+    return _nested(layout.nesting, iter(arrays))
+
+
+def join_row(tree: Any, dtype: np.dtype) -> tuple[Layout, Any]:
+    """In a kernel: one lane's result as a row."""
+    found: list[tuple[str, Any]] = []
+    nesting, leaves = _flattened(tree, "", found), list[Leaf]()
+    arrays = [jnp.asarray(array) for _, array in found]
+    for (name, _), array in zip(found, arrays):
+        leaves.append(_placed(name, array.shape, array.dtype, leaves))
+    parts = [lax.reshape(lax.convert_element_type(array, dtype), (array.size,)) for array in arrays]
+    return Layout(nesting, tuple(leaves)), lax.concatenate(parts, 0)
+
+
+def split_row(layout: Layout, row: Any) -> Any:
+    """In a kernel: one lane from its row."""
+    arrays = [
+        lax.convert_element_type(lax.reshape(lax.slice(row, (start,), (stop,)), shape), _KINDS.get(kind, row.dtype))
+        for _, shape, kind, start, stop in layout.leaves
+    ]
+    return _nested(layout.nesting, iter(arrays))

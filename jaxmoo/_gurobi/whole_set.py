@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from .._sets import Feasible
 from .session import Gurobi, Miqp
@@ -49,6 +48,8 @@ def whole_model(
     `unit` is one length, or one for each variable. `reach` is a box that holds a minimiser x. It gives the big-M,
     and where it is too wide an indicator does.
     """
+    from scipy import sparse
+
     n, units = feasible.n, len(feasible.members)
     floor, ceiling = np.maximum(feasible.low, reach[0]), np.minimum(feasible.high, reach[1])
     floor = np.where(floor > 0, np.maximum(floor, feasible.least), floor)

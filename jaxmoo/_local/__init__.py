@@ -4,25 +4,32 @@ The paper's algorithms and the search both build on it.
 """
 
 from . import newton, scaling, starting
-from .line_search import ARMIJO, FAR, backtrack, first, repeat, rounding, segment
+from .hessians import expansion_chunk, expansion_work, expansions, pool_size, rivals
+from .line_search import ARMIJO, FAR, backtrack, first, rounding, segment
 from .newton import Shot, end_anchors, pivot_floor, stiffened
 from .scaling import RunawayError, Units
-from .starting import project, projection_chunk
+from .starting import Sparse, project, projection, projection_chunk
 
 __all__ = [
     "ARMIJO",
     "FAR",
     "RunawayError",
     "Shot",
+    "Sparse",
     "Units",
     "backtrack",
     "end_anchors",
+    "expansion_chunk",
+    "expansion_work",
+    "expansions",
     "first",
     "newton",
     "pivot_floor",
+    "pool_size",
     "project",
+    "projection",
     "projection_chunk",
-    "repeat",
+    "rivals",
     "rounding",
     "scaling",
     "segment",

@@ -1,12 +1,11 @@
 """Backtracking, and the tests that end a lane."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._common import RUNNING
 from .._sets import Piece
 
 ARMIJO = 1e-4
@@ -27,6 +26,7 @@ def backtrack(
     values: Callable[[Array], Array],
     path: Callable[[Array], Array],
     accept: Callable[[Array, Array], Array],
+    z: Array,
     f: Array,
     alpha: Array,
     wanted: Array,
@@ -43,7 +43,7 @@ def backtrack(
         f = values(z)
         return Found(z, f, alpha, jnp.isfinite(f).all() & accept(f, alpha))
 
-    start = Found(path(alpha), f, 2 * alpha, jnp.array(False))
+    start = Found(z, f, 2 * alpha, jnp.array(False))
     return lax.while_loop(lambda found: wanted & ~found.accepted & (found.alpha > smallest), halve, start)
 
 
@@ -55,15 +55,6 @@ def segment(piece: Piece, z: Array, target: Array) -> Callable[[Array], Array]:
 def rounding(f: Array) -> Array:
     """How much two evaluations of equal values may differ."""
     return 4 * jnp.finfo(f.dtype).eps * jnp.abs(f)
-
-
-def repeat(step: Callable[[Any], Any], lane: Any, most: Array) -> Any:
-    """Step a lane while its status is `RUNNING`, at most `most` times."""
-
-    def going(state: Any) -> Array:
-        return (state[0].status == RUNNING) & (state[1] < most)
-
-    return lax.while_loop(going, lambda state: (step(state[0]), state[1] + 1), (lane, 0))[0]
 
 
 def first(*cases: tuple[Array, int], otherwise: int) -> Array:

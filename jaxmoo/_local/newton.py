@@ -63,9 +63,8 @@ def newton_round(model: Model, settings: Settings, lane: Shot) -> Shot:
 
     def step(state: Shot) -> Shot:
         z, weights, stiffness, iterations = state.z, state.weights, state.stiffness, state.iterations
-        f, jacobian = objectives.jacobian(z)
+        f, jacobian, hessian = objectives.expansion(z, mix(weights, lane.blend))
         t, slopes = excess(f).max(), (lane.blend[:, :, None] * jacobian).sum(axis=1)
-        hessian = objectives.hessian(z, mix(weights, lane.blend))
         hessian = stiffened(jnp.where(jnp.isfinite(hessian), hessian, 0), slopes, weights, stiffness)
         best = minimax(z, slopes, excess(f) - t, hessian, piece, pivot_floor(jnp.diagonal(hessian), slopes, weights, z))
         d, gain = best.z - z, -best.value
@@ -98,7 +97,7 @@ def newton_round(model: Model, settings: Settings, lane: Shot) -> Shot:
             return excess(trial).max() <= t - ARMIJO * alpha * jnp.maximum(gain, 0) + noise
 
         finite = jnp.isfinite(f).all() & jnp.isfinite(best.z).all()
-        found = backtrack(objectives.values, path, accept, f, alpha, finite)
+        found = backtrack(objectives.values, path, accept, z, f, alpha, finite)
         moved, far = found.accepted, jnp.abs(z).max() > FAR
         status = first(
             (~finite, NON_FINITE),
@@ -164,7 +163,7 @@ def run(engine: Engine, lanes: Shot, ideal: Any = 0.0) -> Shot:
     """Take the lanes to their ends, in place."""
     work = step_work(engine)
     size = engine.chunk(
-        within(_CALL_WORK, work, least=4, most=32), 8 * work, engine.local_floats(engine.width, 2 * engine.width)
+        within(_CALL_WORK, work, least=8, most=32), 8 * work, engine.local_floats(engine.width, 2 * engine.width)
     )
     ideal = np.broadcast_to(np.asarray(ideal, float), engine.m)
     while engine.advance(newton_round, Settings(ideal, engine.steps(size, work, _STEPS_IN_A_CALL)), lanes, size):

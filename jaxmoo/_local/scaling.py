@@ -13,6 +13,7 @@ from jax import Array
 from .._common import UNBOUNDED
 from .._engine import Cloud, Engine, Model, cloud, extent, join, places, rows
 from . import newton, starting
+from .hessians import expansions, pool_size
 
 _BLOCK = 24
 _EXACT_WORK = 1e11
@@ -51,11 +52,15 @@ def derivatives(
     engine: Engine, index: np.ndarray, z: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Sizes (m, n) of the Jacobian and of the Hessians' diagonals at one sparse point, with 0 where not finite."""
+    dense = engine.dense(index[None], z[None])
     n, m, index, z = engine.n, engine.m, index[z != 0], z[z != 0]
     base = 0 if not len(z) and not engine.feasible.boxed else engine.width
     width, blocks = base + _BLOCK, -(-n // _BLOCK)
     work = 2 * width * engine.program.cost(width)[0]
-    if m * blocks * work <= _EXACT_WORK:
+    if pool_size(engine.feasible) == n:
+        gradients, hessians = expansions(engine, dense)
+        gradient, diagonal = gradients[0], np.diagonal(hessians[0], axis1=1, axis2=2)
+    elif m * blocks * work <= _EXACT_WORK:
         others = np.setdiff1d(np.arange(n), index)
         lanes = np.full((blocks, width), n)
         lanes[:, : len(z)], lanes[:, base:] = (
@@ -72,7 +77,7 @@ def derivatives(
         tables[:, :, lanes.ravel()] = np.reshape(engine.map(block_derivatives, (), inputs, size), (2, m, -1))
         gradient, diagonal = tables[:, :, :n]
     else:  # Ruiz's equilibration, with each row's norm sampled, stands in for a diagonal that costs too much
-        x, scale = np.tile(engine.dense(index[None], z[None]), (m, 1)), np.ones((m, n))
+        x, scale = np.tile(dense, (m, 1)), np.ones((m, n))
         for _ in range(6):
             vectors = scale[:, None] * rng.choice([-1.0, 1.0], (m, 8, n))
             gradient, products = engine.map(sampled_derivatives, (), (x, np.eye(m), vectors), 1)

@@ -1,27 +1,41 @@
 """Starting points: drawn at random, and projected on the feasible set."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
-from .._engine import Cloud, Engine, Model
+from .._engine import At, Cloud, Engine, Generic
 from .._inputs import checks
+from .._sets import Feasible
+
+_SMALL = 128
 
 
-def projection(model: Model, _: tuple[()], u: Array) -> tuple[Array, Array]:
+class Sparse(NamedTuple):
+    """A point on its support."""
+
+    index: Any
+    z: Any
+
+
+@Generic
+def projection(feasible: Feasible, _: tuple[()], lane: At) -> Sparse:
     """Kernel: the nearest feasible point."""
-    return model.feasible.project(u)
+    return Sparse(*feasible.project(lane.x))
 
 
-def project(engine: Engine, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def project(engine: Engine, u: np.ndarray) -> Sparse:
     """Sparse feasible points (k, w) from dense ones (k, n). A feasible point stays as it is."""
-    index, z = engine.map(projection, (), u, projection_chunk(engine))
-    return index, z
+    return engine.map(projection, (), At(u.astype(engine.dtype)), projection_chunk(engine), is_small(engine))
 
 
 def projection_chunk(engine: Engine) -> int:
-    return engine.chunk(16, 100 * engine.n, 16 * engine.n)
+    return engine.chunk(8, 100 * engine.n, 16 * engine.n)
+
+
+def is_small(engine: Engine) -> bool:
+    """Whether work on dense vectors is so little that a kernel which is seldom called is not worth optimising."""
+    return engine.n <= _SMALL
 
 
 def generator(seed: Any, *stream: int) -> np.random.Generator:

@@ -4,13 +4,14 @@ Each is written for one lane, and has a loop on the host that drives a batch.
 """
 
 from . import lipschitz, moiht, mosd, mospd, sfsd, weighted_sums
-from .mosd import support_direction
+from .mosd import Restricted, support_direction
 from .mospd import Schedule
 from .projection import nearest
 from .theta import Oracle, directions
 
 __all__ = [
     "Oracle",
+    "Restricted",
     "Schedule",
     "directions",
     "lipschitz",

@@ -4,7 +4,7 @@ A move zeroes one nonzero, or none if there is room, and then minimises exactly 
 stay on the support converge slowly one at a time, so Newton's method takes them all together between swaps.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,21 +21,36 @@ _LINE_STEPS = 12
 _MAX_MOVES = 1000
 
 
-def screen(model: Model, diagonals: Array, lane: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+class Opening(NamedTuple):
+    """A sparse point with an empty slot, and the weights of its sum."""
+
+    index: Any
+    z: Any
+    weights: Any
+    slot: Any
+
+
+class Curvatures(NamedTuple):
+    diagonals: Any  # (m, n)
+
+
+def screen(model: Model, settings: Curvatures, lane: Opening) -> tuple[Array, Array]:
     """Kernel: the coordinates that promise most from a sparse point, and the value predicted for each."""
-    index, z, weights = lane
+    index, z, weights, diagonals = lane.index, lane.z, lane.weights, settings.diagonals
     x, objectives = model.feasible.spread(index, z), model.whole()
     gradient = objectives.gradient(x, weights)
     curvature = weights @ diagonals + jnp.finfo(z.dtype).eps * jnp.abs(gradient) + jnp.finfo(z.dtype).tiny
     move = model.feasible.entry(-gradient / curvature)
     change = (move * (gradient + curvature * move / 2)).at[index].set(jnp.inf, mode="drop")
+    change = jnp.where(jnp.arange(len(x)) < model.feasible.variables, change, jnp.inf)
     best = largest(
-        -change / jnp.abs(jnp.where(jnp.isfinite(change), change, 0)).max(initial=1e-30), min(_SHORTLIST, len(x))
+        -change / jnp.abs(jnp.where(jnp.isfinite(change), change, 0)).max(initial=1e-30),
+        min(_SHORTLIST, model.program.n),
     )
     return best, weights @ objectives.values(x) + change[best]
 
 
-def line_minimum(model: Model, _: tuple[()], lane: tuple[Array, Array, Array, Array]) -> tuple[Array, Array]:
+def line_minimum(model: Model, _: tuple[()], lane: Opening) -> tuple[Opening, Array]:
     """Kernel: z after minimising along one slot by Newton's method, and the weighted sum there."""
     index, z, weights, slot = lane
     objectives, piece, along = (
@@ -53,6 +68,7 @@ def line_minimum(model: Model, _: tuple[()], lane: tuple[Array, Array, Array, Ar
             objectives.values,
             lambda alpha: piece.clip(z + alpha * move * along),
             lambda trial, _: weights @ trial < weights @ f,
+            z,
             f,
             jnp.ones((), z.dtype),
             jnp.abs(slope * move) > 64 * jnp.finfo(z.dtype).eps * (weights @ jnp.abs(f)),
@@ -64,7 +80,7 @@ def line_minimum(model: Model, _: tuple[()], lane: tuple[Array, Array, Array, Ar
         )
 
     z, f, _count = lax.while_loop(lambda state: state[2] < _LINE_STEPS, step, (z, objectives.values(z), jnp.array(0)))
-    return z, weights @ f
+    return lane._replace(z=z), weights @ f
 
 
 def _openings(engine: Engine, lanes: newton.Shot, active: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -92,7 +108,7 @@ def _move(
     index[np.arange(len(lane)), slot] = variable[fresh]
     weights = lanes.blend[lane, 0]
     size = engine.chunk(64, 100 * engine.local_cost, engine.local_floats(engine.width, 4))
-    z, value = engine.map(line_minimum, (), (index, z, weights, slot), size)
+    (_, z, _, _), value = engine.map(line_minimum, (), Opening(index, z, weights, slot), size)
     value, before = np.nan_to_num(value, nan=np.inf), weights * lanes.f[lane]
     best = (places(lane, value) == 0) & (value < before.sum(axis=1) - engine.eps**0.75 * np.abs(before).sum(axis=1))
     moved = lane[best]
@@ -124,8 +140,8 @@ def run(engine: Engine, lanes: newton.Shot, thorough: bool) -> None:
         if stuck:
             row, variable = np.divmod(np.arange(len(lane) * engine.n * thorough), engine.n)
         elif len(lane):
-            inputs = openings[2], openings[3], lanes.blend[lane, 0]
-            variables, promised = engine.map(screen, diagonals, inputs, engine.dense_chunk(32))
+            inputs = Opening(openings[2], openings[3], lanes.blend[lane, 0], openings[1])
+            variables, promised = engine.map(screen, Curvatures(diagonals), inputs, engine.dense_chunk(32))
             row = np.repeat(np.arange(len(lane)), variables.shape[1])
             short = places(lane[row], promised.ravel()) < 2 * _SHORTLIST
             row, variable = row[short], variables.ravel()[short]

@@ -4,12 +4,11 @@ import copy
 import time
 
 import numpy as np
-from jax import Array
 
 from .._common import CONVERGED, MAX_ITER, RUNNING, TIME_LIMIT, UNBOUNDED
-from .._engine import Engine, Model, assign, rows
+from .._engine import Engine, assign, rows
 from .._gurobi import Gurobi, Quadratic, TooLargeError, whole_model
-from .._local import newton, starting
+from .._local import expansions, newton, starting
 
 _MAX_N = 2000
 _WORK = 1.0
@@ -29,12 +28,6 @@ _ROUNDING = 1e-14
 
 _ASYMMETRY = 1e-3
 """Mirrored entries of a Hessian that differ by this share have no correct digits to speak of, even in float32."""
-
-
-def expansion(model: Model, _: tuple[()], lane: tuple[Array, Array]) -> tuple[Array, Array]:
-    """Kernel: the gradient and Hessian of weights·F at x."""
-    x, weights = lane
-    return model.whole().gradient(x, weights), model.whole().hessian(x, weights)
 
 
 def _without_noise(gradient: np.ndarray, hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -61,12 +54,12 @@ def _lengths(gradient: np.ndarray, hessian: np.ndarray) -> np.ndarray:
 
 def coefficients(engine: Engine) -> tuple[np.ndarray, np.ndarray]:
     """Gradients (m, n) at 0 and Hessians (m, n, n), checked against the function's values near and far."""
-    n, m = engine.n, engine.m
+    n = engine.n
     if n > _MAX_N:
         raise TooLargeError(
             f"'miqp' takes at most {_MAX_N:,} variables, and Gurobi's free licence 100. {_ALTERNATIVES}"
         )
-    gradient, hessian = (part.astype(float) for part in engine.map(expansion, (), (np.zeros((m, n)), np.eye(m)), 1))
+    gradient, hessian = (part[0].astype(float) for part in expansions(engine, np.zeros((1, n))))
     x = np.random.default_rng(0).standard_normal((16, n)) * np.append(0, np.geomspace(1e-3, 1e6, 15))[:, None]
     with np.errstate(all="ignore"):
         gradient, hessian = _without_noise(gradient, hessian)

@@ -6,17 +6,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._common import CONVERGED, MAX_ITER, NON_FINITE, RUNNING, UNBOUNDED, WAITING
-from .._engine import Model, assign, rows
-from .._local import FAR, first, repeat, rounding
+from .._engine import At, Exchange, Generic, Slopes, assign, rows, slopes
+from .._local import FAR, first, rounding
+from .._sets import Feasible
 from .theta import PASSES, PROVED, UNASKED, Bounds, Hint, Oracle, bound, no_hint
 
 _FIRST_ASK = 4
+_MOST_STEPS = 128  # in one round
 
 
 class Settings(NamedTuple):
     tol: Any
     max_iter: Any
-    steps: Any  # in one round
     passes: Any
     auto: Any
     full: Any
@@ -33,17 +34,18 @@ class Iterate(NamedTuple):
     L: Any
     limit: Any  # the size at which x is running away
     bounds: Bounds
+    query: At  # that point, dense
     hint: Hint
     next_ask: Any
     iterations: Any
     status: Any
 
 
-def _step(model: Model, settings: Settings, lane: Iterate) -> Iterate:
-    feasible, proposal = model.feasible, lane.bounds
-    x = feasible.spread(proposal.index, proposal.z)
+@Generic
+def moiht_step(feasible: Feasible, settings: Settings, lane: Iterate, answer: Slopes) -> Iterate:
+    """Kernel: move to the proposed point if its values allow, and bound θ_L there."""
+    proposal, x, (f, jacobian) = lane.bounds, lane.query.x, answer
     d = x - feasible.spread(lane.index, lane.z)
-    f, jacobian = model.whole().jacobian(x)
     finite, fresh = jnp.isfinite(f).all() & jnp.isfinite(jacobian).all(), jnp.isinf(lane.f).any()
     ceiling = lane.f + (lane.jacobian * d).sum(axis=1) + lane.L / 2 * (d * d).sum()  # Lemma 3.6
     slack = rounding(f) + rounding((jnp.abs(jacobian) * jnp.abs(x)).sum(axis=1))
@@ -69,12 +71,8 @@ def _step(model: Model, settings: Settings, lane: Iterate) -> Iterate:
     )
     next_ask = jnp.where(asking, 4 * iterations + _FIRST_ASK, lane.next_ask)
     hint = lane.hint._replace(state=jnp.zeros_like(lane.hint.state))
-    return Iterate(index, z, f, jacobian, L, lane.limit, bounds, hint, next_ask, iterations, status)
-
-
-def moiht_round(model: Model, settings: Settings, lane: Iterate) -> Iterate:
-    """Kernel: step until the lane ends, needs Gurobi, or has used up the round."""
-    return repeat(lambda lane: _step(model, settings, lane), lane, settings.steps)
+    query = At(feasible.spread(bounds.index, bounds.z))
+    return Iterate(index, z, f, jacobian, L, lane.limit, bounds, query, hint, next_ask, iterations, status)
 
 
 def begin(index: np.ndarray, z: np.ndarray, m: int, n: int, L: float) -> Iterate:
@@ -87,17 +85,31 @@ def begin(index: np.ndarray, z: np.ndarray, m: int, n: int, L: float) -> Iterate
     limit = FAR * (1 + np.abs(z).max(axis=1))
     rest = each(_FIRST_ASK), each(0), each(RUNNING)
     return Iterate(
-        index.copy(), z.copy(), each(np.inf, m), each(0.0, m, n), each(L), limit, bounds, no_hint(index, z), *rest
+        index.copy(),
+        z.copy(),
+        each(np.inf, m),
+        each(0.0, m, n),
+        each(L),
+        limit,
+        bounds,
+        At(each(0.0, n)),
+        no_hint(index, z),
+        *rest,
     )
 
 
-def run(oracle: Oracle, state: Iterate, tol: float, max_iter: int, adaptive: bool, lanes: int = 16) -> None:
+def run(
+    oracle: Oracle, state: Iterate, tol: float, max_iter: int, adaptive: bool, lanes: int = 16, brief: bool = False
+) -> None:
     """Take the lanes to their ends, in place."""
     engine, mode = oracle.engine, oracle.mode
     size = engine.dense_chunk(lanes)
-    steps = engine.steps(size, (engine.m + 2) * engine.cost + 2000 * engine.n, 200)
-    settings = Settings(tol, max_iter, steps, PASSES[mode], mode == "auto", mode == "full", adaptive)
-    while engine.advance(moiht_round, settings, state, size):
+    most = int(engine.steps(size, (engine.m + 2) * engine.cost + 2000 * engine.n, _MOST_STEPS))
+    settings = Settings(tol, max_iter, PASSES[mode], mode == "auto", mode == "full", adaptive)
+    state.query.x[:], steps = engine.dense(state.bounds.index, state.bounds.z), 2
+    while engine.advance([Exchange(slopes, moiht_step)], settings, state, size, brief, cycles=min(steps, most)):
+        # Lanes that have ended or wait idle through the rest of a round, so rounds grow only while most are at work.
+        steps = 2 * min(steps, most) if 2 * (state.status == WAITING).sum() <= (state.status == RUNNING).sum() else 2
         for i in np.flatnonzero(state.status == WAITING):
             lane = rows(state, i)
             x = engine.dense(lane.index[None], lane.z[None])[0]

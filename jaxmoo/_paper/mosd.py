@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from .._common import CONVERGED, MAX_ITER, NON_FINITE, RUNNING, UNBOUNDED
 from .._engine import Engine, Model, Objectives
-from .._local import ARMIJO, FAR, backtrack, first, rounding, segment
+from .._local import ARMIJO, FAR, Sparse, backtrack, first, rounding, segment
 from .._sets import IGNORED, Piece, Step, minimax
 
 RIVALS = 24
@@ -35,7 +35,16 @@ def steepest(objectives: Objectives, piece: Piece, z: Array, aim: Array) -> tupl
     return f, slopes, minimax(z, slopes, offsets, jnp.ones((), z.dtype), piece)
 
 
-def support_direction(model: Model, _: tuple[()], lane: tuple[Array, Array, Array, Array]) -> tuple[Array, Array]:
+class Restricted(NamedTuple):
+    """A point, the slots that may change, and the objectives to lower."""
+
+    index: Any
+    z: Any
+    moving: Any
+    aim: Any
+
+
+def support_direction(model: Model, _: tuple[()], lane: Restricted) -> tuple[Array, Sparse]:
     """Kernel: θ_J and the point z + d_J, where only the slots in `moving` may change."""
     index, z, moving, aim = lane
     piece, objectives = model.feasible.piece(index, z), model.on(index)
@@ -43,7 +52,7 @@ def support_direction(model: Model, _: tuple[()], lane: tuple[Array, Array, Arra
         piece = piece._replace(low=jnp.where(moving, piece.low, z), high=jnp.where(moving, piece.high, z))
     pinned = objectives._replace(function=lambda at, smooth: objectives.function(jnp.where(moving, at, z), smooth))
     step = steepest(pinned, piece, z, aim)[2]
-    return step.value, step.z
+    return step.value, Sparse(index, step.z)
 
 
 def descent_round(model: Model, settings: tuple[Array, Array], lane: Walk) -> Walk:
@@ -67,7 +76,7 @@ def descent_round(model: Model, settings: tuple[Array, Array], lane: Walk) -> Wa
         flat = best.value > -jnp.maximum(lane.tol, jnp.where(aim, rounding(f), 0).max())
         finite, spent = jnp.isfinite(f).all() & jnp.isfinite(slopes).all(), iterations >= max_iter
         one = jnp.ones((), z.dtype)
-        found = backtrack(objectives.values, segment(piece, z, best.z), accept, f, one, finite & ~flat & ~spent)
+        found = backtrack(objectives.values, segment(piece, z, best.z), accept, z, f, one, finite & ~flat & ~spent)
         moved = found.accepted & (found.z != z).any()
         status = first(
             (~finite, NON_FINITE),

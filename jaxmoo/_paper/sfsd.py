@@ -38,6 +38,7 @@ class Budget(NamedTuple):
     steps: int = 30  # for each point in a round
     max_iter: int = 3000  # for each point in all
     lanes: int = 1024  # partial steps in a round
+    brief: bool = False  # whether the work is too little to be worth optimised code
 
 
 class Population(NamedTuple):
@@ -116,7 +117,7 @@ def rounds(engine: Engine, index: np.ndarray, z: np.ndarray, budget: Budget) -> 
     support = np.unique(signatures(index, marks), return_inverse=True)[1]
     population = Population(mosd.begin(index, z, m, budget.tol), support, np.zeros(len(z), int))
     for count in range(budget.rounds):
-        if not engine.advance(mosd.descent_round, (steps, budget.max_iter), population.walk, size):
+        if not engine.advance(mosd.descent_round, (steps, budget.max_iter), population.walk, size, budget.brief):
             return
         walk = population.walk
         population = rows(population, np.isfinite(walk.f).all(axis=1) & (walk.status != UNBOUNDED))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._engine import Engine, Model
+from .._engine import Engine, Model, Slopes
 from .._gurobi import Gurobi, LicenceError, TooLargeError, core_direction, full_direction
 from .._sets import Feasible, either, minimax, mix, take
 
@@ -94,13 +94,15 @@ class Question(NamedTuple):
     hint: Hint
 
 
-def direction(model: Model, passes: Array, lane: Question) -> tuple[Bounds, Array]:
-    """Kernel: the bounds, and the Jacobian (m, n) that Gurobi would need."""
+def direction(model: Model, passes: Array, lane: Question) -> tuple[Bounds, Slopes]:
+    """Kernel: the bounds, and the Jacobian that Gurobi would need."""
     x = model.feasible.spread(lane.index, lane.z)
-    jacobian = model.whole().jacobian(x)[1]
+    f, jacobian = model.whole().jacobian(x)
     around = model.feasible.around(x)
     feasible = jax.tree.map(lambda near, far: jnp.where(lane.local, near, far), around, model.feasible)
-    return bound(feasible, lane.index, lane.z, jacobian, lane.L, lane.hint, passes, jnp.asarray(1.0)), jacobian
+    return bound(feasible, lane.index, lane.z, jacobian, lane.L, lane.hint, passes, jnp.asarray(1.0)), Slopes(
+        f, jacobian
+    )
 
 
 @dataclasses.dataclass
@@ -157,7 +159,7 @@ def directions(oracle: Oracle, index: np.ndarray, z: np.ndarray, L: float, local
     engine = oracle.engine
     lanes = Question(index, z, np.full(len(z), L), np.full(len(z), local), no_hint(index, z))
     size = engine.dense_chunk(16)
-    bounds, jacobians = engine.map(direction, PASSES["exact"], lanes, size)
+    bounds, (_, jacobians) = engine.map(direction, PASSES["exact"], lanes, size)
     finite = np.isfinite(jacobians).all(axis=(1, 2))
     undecided = np.flatnonzero(finite & ~bounds.closed)
     for i in undecided:

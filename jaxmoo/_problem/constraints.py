@@ -124,7 +124,24 @@ def build(
     width = int(np.sort(sizes)[-s:].sum()) + len(free)
     boxed = bool(np.isfinite(low).any() or np.isfinite(high).any() or least.any() or total is not None)
     forced = (low > 0) | (high < 0)
-    feasible = Feasible(low, high, least, total, unit, members, free, forced, None, s, width, boxed, bool(least.any()))
+    feasible = Feasible(
+        low,
+        high,
+        least,
+        total,
+        unit,
+        members,
+        free,
+        forced,
+        witness=None,
+        s=s,
+        variables=n,
+        slots=width,
+        width=width,
+        most_units=s,
+        boxed=boxed,
+        buy_in=bool(least.any()),
+    )
     needed = int((feasible.per_unit(forced, np) > 0).sum())
     if needed > s:
         raise ValueError(

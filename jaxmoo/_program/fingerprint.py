@@ -32,6 +32,9 @@ def as_bytes(array: Any) -> memoryview:
 def _belongs_to_jax(primitive: core.Primitive) -> bool:
     """Whether JAX's version fixes the primitive's meaning. Anyone may give their own the same name."""
     modules = [module for name, module in list(sys.modules.items()) if name.startswith("jax.") and module]
+    usual = f"{primitive.name.replace('-', '_')}_p"
+    if any(vars(module).get(usual) is primitive for module in modules):
+        return True
     return any(value is primitive for module in modules for value in list(vars(module).values()))
 
 

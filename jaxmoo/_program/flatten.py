@@ -19,6 +19,7 @@ from jax.extend import core
 from . import callbacks
 from .fingerprint import UnknownError, describe
 from .folding import fold
+from .library import library_name, logaddexp
 from .operations import Block, Op, Type, needed
 from .scope import Occasion
 
@@ -29,6 +30,7 @@ _CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr", "closed_call
 _CUSTOM = {"custom_jvp_call": "custom_jvp", "custom_vjp_call": "custom_vjp"}
 _PLACEMENTS = {"device_put", "sharding_constraint", "reshard"}  # the engine decides where a kernel runs
 _WIDER = {np.dtype(np.float32): np.dtype(np.float64), np.dtype(np.complex64): np.dtype(np.complex128)}
+_REAL = (np.float32, np.float64)
 _NOT_DIFFERENTIABLE = (TypeError, ValueError, NotImplementedError)
 
 
@@ -166,6 +168,9 @@ class Flattener:
         if _CALLS.get(name) in params:
             return self.walk(params[_CALLS[name]], inputs, derivatives)
         if name in _CUSTOM and "call_jaxpr" in params:
+            gives = self._types(eqn.outvars)
+            if library_name(params["call_jaxpr"]) == "logaddexp" and len(inputs) == 2 and gives[0].dtype in _REAL:
+                return self._emit("logaddexp", logaddexp, {}, inputs, gives)
             value = functools.partial(self.walk, params["call_jaxpr"], inputs, 0)
             return self._with_rule(_CUSTOM[name], eqn, inputs, value, derivatives)
         if name in ("pure_callback", "io_callback") and "callback" in params:

@@ -71,7 +71,11 @@ def run(op: Op, values: Sequence[Any], smooth: float = 0) -> list[Any]:
     """Apply one operation. A root's derivative is infinite at 0, so its argument moves `smooth` tiny steps off it."""
     if op.apply is None:
         return list(_WITH_BLOCKS[op.name](op, list(values), smooth))
-    if smooth and op.name in STEEP_AT_ZERO and jnp.issubdtype(op.takes[0].dtype, jnp.floating):
+    if (
+        op.name in STEEP_AT_ZERO
+        and not (isinstance(smooth, int) and smooth == 0)
+        and jnp.issubdtype(op.takes[0].dtype, jnp.floating)
+    ):
         base, dtype = values[0], op.takes[0].dtype
         tiny = smooth * float(jnp.finfo(dtype).eps) ** 3
         values = [base + jnp.where(base == 0, tiny, 0).astype(dtype), *values[1:]]

@@ -4,6 +4,7 @@ On a support, x is a short vector of values at known indices. Products with the 
 matching rows, which cuts their cost from n to s. The result is the same number, not an approximation.
 """
 
+import collections
 import dataclasses
 import functools
 import math
@@ -17,7 +18,7 @@ from jax import Array
 from .operations import STEEP_AT_ZERO, Op, Type, everywhere, run
 from .windows import Window
 
-_TRANSCENDENTAL = {"exp", "expm1", "log", "log1p", "logistic", "tanh", "sin", "cos", "pow", "erf"}
+_TRANSCENDENTAL = {"exp", "expm1", "log", "log1p", "logistic", "tanh", "sin", "cos", "pow", "erf", "logaddexp"}
 
 
 @dataclasses.dataclass(eq=False)
@@ -34,7 +35,7 @@ class Program:
     shareable: bool  # whether the key says all that they do
     gradient: str = "reverse"
     hessian: str = "forward"
-    kernels: dict[Any, Any] = dataclasses.field(default_factory=dict)
+    kernels: collections.OrderedDict[Any, Any] = dataclasses.field(default_factory=collections.OrderedDict)
 
     @functools.cached_property
     def _costs(self) -> list[tuple[float, float]]:

@@ -24,6 +24,12 @@ from .scope import Occasion, precision
 from .windows import with_rules
 
 MAX_PROGRAMS = 16
+# A program of these alone needs no trial of its derivatives, which would take as long as tracing a kernel.
+_ALWAYS_DIFFERENTIABLE = frozenset(
+    """add add_any sub mul div neg abs max min square sqrt rsqrt pow integer_pow exp expm1 log log1p logaddexp logistic
+    sin cos sinh cosh tanh erf dot_general reduce_sum reduce_max reduce_min slice squeeze reshape transpose rev stack
+    concatenate broadcast_in_dim convert_element_type select_n lt le gt ge eq ne and or not""".split()  # noqa: SIM905
+)
 _programs: collections.OrderedDict[str, Program] = collections.OrderedDict()
 _lock = threading.Lock()
 
@@ -113,8 +119,9 @@ def _shared(program: Program, data: Sequence[Array], x: jax.ShapeDtypeStruct) ->
         if program.shareable and program.key in _programs:
             _programs.move_to_end(program.key)
             return _programs[program.key]
-    program.gradient = _gradient_mode(program, data, x)
-    program.hessian = _hessian_mode(program, data, x)
+    if not (program.shareable and all(op.name in _ALWAYS_DIFFERENTIABLE for op in program.ops)):
+        program.gradient = _gradient_mode(program, data, x)
+        program.hessian = _hessian_mode(program, data, x)
     if not program.shareable:
         return program
     with _lock:

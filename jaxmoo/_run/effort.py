@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from .._engine import Engine, within
+from .._local import starting
 from .._paper import Schedule, sfsd
 
 
@@ -12,6 +13,11 @@ class PhaseOne(NamedTuple):
     power_steps: int
     max_iter: int  # of MOIHT
     questions: float  # to Gurobi, in each wave of starts
+    brief: bool = False  # whether the work is too little to be worth optimised code
+
+    @property
+    def lanes(self) -> int:
+        return min(self.starts, 16)
 
 
 _PROJECTION_WORK = 200
@@ -22,9 +28,10 @@ _TOLERANCES = {"eps": 1e-3, "xy_tol": 1e-2}
 
 # Before a support search, the paper's stages need only place a few good points. Work is in multiply-adds.
 _BRIEF_STEP_WORK = 2e7  # one step of all starts
-_BRIEF_WORK = 2e9  # all of MOSPD: a small part of the search that follows
+_BRIEF_WORK = 5e8  # all of MOSPD: a small part of the search that follows
 _BRIEF_SFSD_WORK = 1e7  # one point in one round
-_FINE_SCHEDULE_FROM = 30  # steps; with fewer, τ must grow fast for x and y to meet
+_LIGHT_STEP = 3e5  # below this, all of SFSD takes milliseconds even unoptimised
+_FINE_SCHEDULE_FROM = 20  # steps; with fewer, τ must grow fast for x and y to meet
 
 # Alone, they run to their ends, within about a minute on a CPU.
 _FULL_STEP_WORK = 1e8
@@ -39,10 +46,12 @@ def phase_one(engine: Engine, explore: bool) -> PhaseOne:
     step = (engine.m + 3) * engine.cost + _PROJECTION_WORK * engine.n
     if explore:
         starts = within(_BRIEF_STEP_WORK, step, least=2, most=8)
-        steps = within(_BRIEF_WORK, step * starts, least=6, most=60)
-        growth = 2.0 if steps > _FINE_SCHEDULE_FROM else 8.0
+        steps = within(_BRIEF_WORK, step * starts, least=6, most=24)
+        growth = 3.0 if steps > _FINE_SCHEDULE_FROM else 8.0
         schedule = Schedule(tau=0.3, tau_growth=growth, max_iter=steps, alternations=2, descents=3, **_TOLERANCES)
-        return PhaseOne(starts, schedule, power_steps=3, max_iter=max(3, steps // 4), questions=2)
+        return PhaseOne(
+            starts, schedule, power_steps=3, max_iter=max(3, steps // 4), questions=2, brief=starting.is_small(engine)
+        )
     starts = within(_FULL_STEP_WORK, step, least=8, most=min(max(2 * engine.n, 16), 256))  # the paper takes 2n
     steps = within(_FULL_WORK, step * starts, least=50, most=2000)
     schedule = Schedule(max_iter=steps, alternations=20 if steps > _PAPERS_ALTERNATIONS_FROM else 2, **_TOLERANCES)
@@ -53,7 +62,8 @@ def front_descent(engine: Engine, explore: bool, points: int) -> sfsd.Budget:
     """SFSD's budget, likewise."""
     step = (engine.m + 6) * engine.local_cost
     if explore:
-        return sfsd.Budget(points=16, tol=1e-5, rounds=3, steps=within(_BRIEF_SFSD_WORK, step, least=2, most=10))
+        steps = within(_BRIEF_SFSD_WORK, step, least=2, most=4)
+        return sfsd.Budget(points=16, tol=1e-5, rounds=3, steps=steps, brief=step < _LIGHT_STEP)
     steps = within(_FULL_SFSD_WORK, step * points, least=30, most=2000)
     return sfsd.Budget(
         points=min(points, within(_FULL_SFSD_STEP_WORK, step, least=50, most=points)),

@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array
 
 from .._engine import Cloud, Engine, Model, empty, merge
+from .._local import Sparse
 from .._sets import compress
 
 
-def sparse_values(model: Model, _: tuple[()], lane: tuple[Array, Array]) -> Array:
+def sparse_values(model: Model, _: tuple[()], lane: Sparse) -> Array:
     """Kernel: F at a sparse point."""
-    return model.on(lane[0]).values(lane[1])
+    return model.on(lane.index).values(lane.z)
 
 
 def points(engine: Engine) -> Cloud:
@@ -36,4 +37,4 @@ def points(engine: Engine) -> Cloud:
         index[slots], z[slots] = takers, value[takers]
     z = np.where(index < n, z, 0).astype(engine.dtype)
     size = engine.chunk(32, engine.local_cost, engine.local_floats(engine.width, 0))
-    return merge(Cloud(index, z, engine.map(sparse_values, (), (index, z), size)))
+    return merge(Cloud(index, z, engine.map(sparse_values, (), Sparse(index, z), size)))

@@ -222,11 +222,11 @@ class Pipeline:
         return cloud(rows(state, state.status != UNBOUNDED))
 
     def _single_points(self, u: np.ndarray, budget: effort.PhaseOne, rng: np.random.Generator) -> Cloud:
-        engine, lanes = self.engine, min(16, budget.starts)
+        engine, lanes = self.engine, budget.lanes
         index, z = starting.project(engine, u)
         if self.method != "moiht":
             pairs = mospd.begin(engine, index, z, budget.schedule)
-            mospd.run(engine, pairs, budget.schedule, lanes)
+            mospd.run(engine, pairs, budget.schedule, lanes, budget.brief)
             usable = np.isfinite(engine.evaluate(engine.dense(pairs.index, pairs.z))).all(axis=1, keepdims=True)
             index, z = np.where(usable, pairs.index, index), np.where(usable, pairs.z, z)
         reached = Cloud(index, z, engine.evaluate(engine.dense(index, z)))
@@ -239,7 +239,15 @@ class Pipeline:
             self._oracle(budget.questions),
         )
         try:
-            moiht.run(oracle, state, max(1e-7, 30 * engine.eps), budget.max_iter, adaptive=True, lanes=lanes)
+            moiht.run(
+                oracle,
+                state,
+                max(1e-7, 30 * engine.eps),
+                budget.max_iter,
+                adaptive=True,
+                lanes=lanes,
+                brief=budget.brief,
+            )
         finally:
             reached = cloud(rows(state, state.status != UNBOUNDED))
             self._record(reached)

@@ -11,6 +11,7 @@ from .._engine import Cloud, Engine, Progress, Stop, empty, extent, merge, reach
 from .._gurobi import Gurobi
 from .checkpoint import Checkpoint, working_state
 from .pipeline import PHASES, Pipeline
+from .rehearsal import rehearse
 from .schema import Contents
 from .state import Stage, State
 
@@ -72,6 +73,8 @@ class Run:
         if saved and saved.ended:
             points = saved.points if saved.thinned else self._thinned(saved.points, saved.scale, earlier)
             return Outcome(points, saved.ended, saved.gurobi_calls, saved.unbounded)
+        with contextlib.suppress(Stop):  # even with no time there must be a first front
+            rehearse(self.engine, self.options.method, self.options.explore, self.options.points)
         self.state = self._resumed(saved, earlier) if saved else self.pipeline.begin(earlier)
         self.pipeline.enter(self.state)
         self._earlier_calls = self.state.gurobi_calls

@@ -3,7 +3,7 @@
 Rays hold beams of supports, which predicted moves, tabu searches and walkers improve.
 """
 
-from . import beams, levels
+from . import beams, levels, moves
 from .search import Search
 
-__all__ = ["Search", "beams", "levels"]
+__all__ = ["Search", "beams", "levels", "moves"]

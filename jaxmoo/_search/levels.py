@@ -7,8 +7,7 @@ import math
 from typing import NamedTuple
 
 from .._engine import Engine, within
-from .._local import newton
-from .moves import pool_size
+from .._local import expansion_work, newton, pool_size
 
 _STEPS_IN_A_TRY = 8  # Newton steps, over the few moves that are solved
 _MOVES = 6  # solved on a ray in a round: predictions are good, and later ones seldom win
@@ -41,10 +40,8 @@ class Level(NamedTuple):
 
 
 def propose_work(engine: Engine) -> float:
-    """Multiply-adds to build one lane's quadratic model."""
-    pool = pool_size(engine.feasible)
-    local = engine.cost if pool == engine.n else engine.program.cost(pool)[0]
-    return 2 * pool * local + 3 * engine.cost + 4 * engine.width**3 + 100 * pool * engine.width
+    """Multiply-adds to predict one lane's moves."""
+    return expansion_work(engine) + 4 * engine.width**3 + 100 * pool_size(engine.feasible) * engine.width
 
 
 def tabu_steps(engine: Engine) -> int:

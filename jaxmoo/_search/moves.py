@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._engine import Model, Objectives
-from .._local import Shot, pivot_floor, stiffened
+from .._engine import Engine, Exchange, Expansion, Generic, Model, Probe, expansion
+from .._local import Shot, expansion_chunk, pivot_floor, pool_size, rivals, stiffened
 from .._sets import Feasible, inverse, largest, mix, take
 from . import tabu
 
@@ -26,18 +27,29 @@ class Proposals(NamedTuple):
     change: Any
 
 
-def pool_size(feasible: Feasible) -> int:
-    """How many variables a lane's quadratic model covers. A tabu search makes use of a larger one."""
-    n, width = feasible.n, feasible.width
-    return n if n <= max(256 if feasible.plain else 100, 2 * width) else min(n, width + max(44, width // 2))
+class Question(NamedTuple):
+    """A lane: a solved support, and where its quadratic model is to be taken."""
+
+    shot: Shot
+    seed: Any
+    query: Any
 
 
-def _pool(model: Model, lane: Shot, diagonals: Array) -> tuple[Array, Array, Objectives]:
-    """The pool's variables, each slot's place in it, and F on it. For a large n it is a shortlist."""
-    feasible, width = model.feasible, len(lane.z)
-    n, size = feasible.n, pool_size(feasible)
-    if size == n:
-        return jnp.arange(n, dtype=lane.index.dtype), lane.index, model.whole()
+class Shortlist(NamedTuple):
+    """The expansion on a pool of variables, the first of which are the support's."""
+
+    pool: Any
+    slopes: Any  # (m, p)
+    hessian: Any
+
+
+class Curvatures(NamedTuple):
+    diagonals: Any  # (m, n)
+
+
+def shortlist(model: Model, settings: Curvatures, lane: Shot) -> Shortlist:
+    """Kernel: for a large n, the model on the support and on the variables that promise most."""
+    feasible, diagonals = model.feasible, settings.diagonals
     weights, piece = mix(lane.weights, lane.blend), feasible.piece(lane.index, lane.z)
     gradient = model.whole().gradient(feasible.spread(lane.index, lane.z), weights)
     if feasible.total is not None:
@@ -49,8 +61,11 @@ def _pool(model: Model, lane: Shot, diagonals: Array) -> tuple[Array, Array, Obj
     if feasible.grouped:
         gain = take(feasible.per_unit(jnp.maximum(gain, 0)), feasible.unit)
     gain = (gain / jnp.abs(gain).max(initial=1e-30)).at[lane.index].set(-jnp.inf, mode="drop")
-    pool = jnp.concatenate([lane.index, largest(gain, size - width)])
-    return pool, jnp.where(lane.index < n, jnp.arange(width, dtype=pool.dtype), size), model.on(pool)
+    gain = jnp.where(jnp.arange(feasible.n) < feasible.variables, gain, -jnp.inf)
+    others = largest(gain, min(rivals(feasible.width), feasible.n))
+    others = jnp.where(gain[others] > -jnp.inf, others, feasible.n)
+    pool, z = jnp.concatenate([lane.index, others]), jnp.pad(lane.z, (0, len(others)))
+    return Shortlist(pool, *model.on(pool).expansion(z, weights)[1:])
 
 
 def _level(gradient: Array, loose: Array, z: Array) -> Array:
@@ -59,14 +74,30 @@ def _level(gradient: Array, loose: Array, z: Array) -> Array:
     return (gradient * chosen).sum() / jnp.maximum(chosen.sum(), 1)
 
 
-def propose(model: Model, settings: tuple[Array, Array], lane: tuple[Shot, Array]) -> Proposals:
+def proposals(engine: Engine, diagonals: np.ndarray, shots: Shot, seeds: np.ndarray, steps: int) -> Proposals:
+    """For each solved lane, its best single moves, and then the finds of a tabu search with legs of `steps`."""
+    pool = pool_size(engine.feasible)
+    if pool == engine.n:
+        weights = (shots.weights[:, :, None] * shots.blend).sum(axis=1)
+        query: Any = Probe(engine.dense(shots.index, shots.z), weights, np.ones(len(seeds)))
+        exchange = Exchange(expansion, propose)
+    else:
+        query, exchange = shots, Exchange(shortlist, propose, Curvatures(diagonals))
+    return engine.map(exchange, steps, Question(shots, seeds, query), expansion_chunk(engine, pool))
+
+
+@Generic
+def propose(feasible: Feasible, steps: Array, lane: Question, answer: Expansion | Shortlist) -> Proposals:
     """Kernel: the best predicted swaps, additions and drops, then the finds of a tabu search."""
-    (diagonals, steps), (shot, seed), feasible = settings, lane, model.feasible
+    shot, n = lane.shot, feasible.n
     z, piece, eps = shot.z, feasible.piece(shot.index, shot.z), jnp.finfo(shot.z.dtype).eps
-    pool, place, objectives = _pool(model, shot, diagonals)
-    x = jnp.zeros(len(pool), z.dtype).at[place].add(z, mode="drop")
-    slopes = (shot.blend[:, :, None] * objectives.jacobian(x)[1]).sum(axis=1)
-    hessian = objectives.hessian(x, mix(shot.weights, shot.blend))
+    if isinstance(answer, Shortlist):
+        pool, jacobian, hessian = answer
+        place = jnp.where(shot.index < n, np.arange(len(z), dtype=np.int32), len(pool))
+    else:
+        pool, place, (jacobian, hessian) = np.arange(n, dtype=np.int32), shot.index, answer
+        pool = jnp.where(pool < feasible.variables, pool, n)
+    slopes = (shot.blend[:, :, None] * jacobian).sum(axis=1)
     hessian = stiffened(jnp.where(jnp.isfinite(hessian), hessian, 0), slopes, shot.weights, shot.stiffness)
     gradient, floor = mix(shot.weights, slopes), pivot_floor(jnp.diagonal(hessian), slopes, shot.weights, z)
     loose = (shot.index < feasible.n) & piece.loose(z)
@@ -84,8 +115,9 @@ def propose(model: Model, settings: tuple[Array, Array], lane: tuple[Shot, Array
     if not feasible.plain:
         return moves
     entering = (pool < feasible.n) & jnp.ones(len(pool), bool).at[place].set(False, mode="drop")
-    leaving = take(feasible.unit, shot.index) < len(feasible.members)
-    change, places, values = tabu.search(tableau, hessian, floor, leaving, entering, seed, steps)
+    leaving = (take(feasible.unit, shot.index) < len(feasible.members)) & (np.arange(len(z)) < feasible.slots)
+    sizes = feasible.slots, entering.sum(dtype=np.int32)
+    change, places, values = tabu.search(tableau, hessian, floor, leaving, entering, sizes, lane.seed, steps)
     return jax.tree.map(
         lambda *parts: jnp.concatenate(parts), moves, Proposals(take(pool, places, feasible.n), values, change)
     )
@@ -163,6 +195,7 @@ def _single_moves(
         joined = jnp.concatenate([jnp.where(leaving, n, index), entering])
         keep = largest((joined < n) * jnp.concatenate([1 + (used | ~counted), jnp.full(len(entering), 2)]), width)
         values = jnp.concatenate([values, jnp.where(entering == variable, value, 0)])
-        return joined[keep], jnp.where(joined < n, values, 0)[keep]
+        kept = jnp.where(np.arange(width) < feasible.slots, joined[keep], n)
+        return kept, jnp.where(kept < n, values[keep], 0)
 
     return Proposals(*jax.vmap(build)(*jnp.divmod(best, change.shape[1])), change.ravel()[best])

@@ -4,7 +4,6 @@ A ray is the line a + t·(1, …, 1) in objectives scaled to the front's extent.
 """
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from .._engine import Cloud, extent, join, merge, reach, rows, thin
 from .._local import end_anchors
@@ -20,7 +19,19 @@ def _flat(points: np.ndarray) -> np.ndarray:
 
 def _nearest(among: np.ndarray, to: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Distances and rows (len(to), count) of the closest rays, each given by any point on it."""
-    return KDTree(_flat(among)).query(_flat(to), list(range(1, min(count, len(among)) + 1)))
+    count = min(count, len(among))
+    if among.shape[1] > 2:
+        from scipy.spatial import KDTree
+
+        return KDTree(_flat(among)).query(_flat(to), list(range(1, count + 1)))
+    # Rays in a plane lie in a row, so the closest are among the neighbours in that order.
+    known, wanted = (2**0.5 * _flat(points)[:, 0] for points in (among, to))
+    order, window = np.argsort(known, kind="stable"), min(2 * count, len(among))
+    first = np.clip(np.searchsorted(known[order], wanted) - count, 0, len(among) - window)
+    near = order[first[:, None] + np.arange(window)]
+    distance = np.abs(known[near] - wanted[:, None])
+    best = np.argsort(distance, axis=1, kind="stable")[:, :count]
+    return np.take_along_axis(distance, best, 1), np.take_along_axis(near, best, 1)
 
 
 def _anchors(front: np.ndarray, count: int, wide: bool, rng: np.random.Generator) -> np.ndarray:

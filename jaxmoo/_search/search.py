@@ -5,11 +5,11 @@ import dataclasses
 import numpy as np
 
 from .._common import CONVERGED, UNBOUNDED
-from .._engine import Cloud, Engine, cloud, join, merge, nondominated, places, points_of, rows, scramble
+from .._engine import MOST_INTEGER, Cloud, Engine, cloud, join, merge, nondominated, places, points_of, rows, scramble
 from .._local import newton, scaling, starting
 from . import moves
 from .beams import Entries, State, bars, beam_of, crossings, keys, leaders, sent
-from .levels import Level, propose_work, tabu_steps
+from .levels import Level, tabu_steps
 from .rays import first_level, next_level
 from .walkers import offspring
 
@@ -121,12 +121,8 @@ class Search:
 
     def _propose(self, state: State, parents: Entries, steps: int, rng: np.random.Generator) -> Entries:
         """The parents' best single moves, or with `steps` the finds of their tabu searches."""
-        engine, pool = self.engine, moves.pool_size(self.engine.feasible)
-        floats = engine.local_floats(pool, 2 * pool) + 8 * engine.n + 4 * engine.program.cost()[1]
-        work = propose_work(engine)
-        size = engine.chunk(int(np.clip(4e7 / work, 4 if pool == engine.n else 8, 16)), 2 * work, floats)
-        lanes = self._shots(state, parents), rng.integers(2**31, size=len(parents.t))
-        index, z, change = engine.map(moves.propose, (self.diagonals, steps), lanes, size)
+        engine, seeds = self.engine, rng.integers(MOST_INTEGER, size=len(parents.t))
+        index, z, change = moves.proposals(engine, self.diagonals, self._shots(state, parents), seeds, steps)
         source, place = np.nonzero(np.isfinite(change) & np.isfinite(z).all(axis=2))
         index, z, children = index[source, place], z[source, place], rows(parents, source)
         key = keys(engine.feasible, index, z)

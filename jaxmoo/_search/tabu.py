@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 LEGS = 4
+_LONGEST_TENURE = 12  # swaps for which a variable that left stays out
 
 
 class Tableau(NamedTuple):
@@ -28,15 +29,22 @@ def _random(seed: Array, counter: Array, stream: int, limit: int | Array) -> Arr
 
 
 def search(
-    start: Tableau, hessian: Array, floor: Array, leaving: Array, entering: Array, seed: Array, steps: Array
+    start: Tableau,
+    hessian: Array,
+    floor: Array,
+    leaving: Array,
+    entering: Array,
+    sizes: tuple[Array, Array],
+    seed: Array,
+    steps: Array,
 ) -> tuple[Array, Array, Array]:
     """The best support other than the start in each of `LEGS` legs: its change in value, places and values.
 
     A leg is a few random swaps, then `steps` best swaps that do not undo a recent one. `leaving` (w,) and
-    `entering` (p,) say which slots and variables may move.
+    `entering` (p,) say which slots and variables may move, and `sizes` counts those that are not padding.
     """
     width, pool = start.coupling.shape
-    slots, places = jnp.arange(width), jnp.arange(pool)
+    (inside, outside), slots, places = sizes, jnp.arange(width), jnp.arange(pool)
 
     def swap(count: Array, state: tuple) -> tuple:
         now, value, out_until, in_until, best = state
@@ -50,14 +58,14 @@ def search(
             change = (z * pull - (now.gradient - coupling * pull) ** 2 / curvature) / 2
             return jnp.where((curvature > floor) & (out_until <= count), change, jnp.inf)
 
-        kicked = age < _random(seed, leg, 0, jnp.minimum(width, steps // 3) + 1)
+        kicked = age < _random(seed, leg, 0, jnp.minimum(inside, steps // 3) + 1)
         by_slot = changes(now.coupling, pull[:, None], ratio[:, None], now.z[:, None]).min(axis=1)
         i = jnp.where(
-            kicked, _random(seed, count, 1, width), jnp.where(leaving & (in_until <= count), by_slot, jnp.inf).argmin()
+            kicked, _random(seed, count, 1, inside), jnp.where(leaving & (in_until <= count), by_slot, jnp.inf).argmin()
         )
         a, c = now.inverse[i], now.coupling[i]
         by_place = changes(c, pull[i], ratio[i], now.z[i])
-        j = jnp.where(kicked, _random(seed, count, 2, pool), by_place.argmin())
+        j = jnp.where(kicked, _random(seed, count, 2, inside + outside), by_place.argmin())
         valid = leaving[i] & jnp.isfinite(by_place[j])
         # Sweep slot i out, then variable j in. An invalid swap has both ratios 0, and changes nothing.
         out, pull = jnp.where(valid, ratio[i], 0), jnp.where(valid, pull[i], 0)
@@ -76,10 +84,10 @@ def search(
             curvature - column * column * into,
         )
         value += jnp.where(valid, by_place[j], 0)
-        tenure = 1 + _random(seed, count, 3, max(1, min(12, (pool - width) // 2)))
+        tenure = 1 + _random(seed, count, 3, jnp.clip(outside // 2, 1, _LONGEST_TENURE))
         out_until = jnp.where(valid & (places == now.place[i]), count + 1 + tenure, out_until)
         out_until = jnp.where(valid & (places == j), never, out_until)
-        in_until = jnp.where(slots == i, count + 1 + tenure % (1 + min(3, width // 3)), in_until)
+        in_until = jnp.where(slots == i, count + 1 + tenure % (1 + jnp.minimum(3, inside // 3)), in_until)
         record = (
             (jnp.arange(LEGS) == leg) & (value < best[0]) & (jnp.abs(value) > 64 * jnp.finfo(value.dtype).eps ** 0.75)
         )

@@ -4,6 +4,7 @@ No other folder asks how a constraint is kept.
 """
 
 from .feasible import Feasible, either, largest, take
+from .padding import padded
 from .qp import IGNORED, Piece, Step, best_weights, inverse, minimax, mix
 from .sparse_points import compress, violation
 from .witness import find_witness
@@ -21,6 +22,7 @@ __all__ = [
     "largest",
     "minimax",
     "mix",
+    "padded",
     "take",
     "violation",
 ]

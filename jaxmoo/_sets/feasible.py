@@ -59,8 +59,11 @@ class Feasible:
     free: Any  # indices
     forced: Any  # (n,) whether the variable must be in the support
     witness: Any  # (index, z) of one feasible point
-    s: int = _static()
+    s: Any
+    variables: Any  # how many of the n are the user's; the others are padding
+    slots: Any  # how many of a support's slots, from the first, may be used
     width: int = _static()
+    most_units: int = _static()  # s, or more under padding
     boxed: bool = _static()
     buy_in: bool = _static()
 
@@ -85,7 +88,7 @@ class Feasible:
     @property
     def convex(self) -> bool:
         """Whether one piece is the whole set."""
-        return self.s == len(self.members) and not self.buy_in
+        return bool(self.s == len(self.members) and not self.buy_in)
 
     def piece(self, index: Array, z: Array) -> Piece:
         """The convex piece that a sparse point belongs to."""
@@ -139,10 +142,12 @@ class Feasible:
         size = jnp.where(jnp.isfinite(keys), jnp.abs(keys), 0).max()
         keys = jnp.clip(keys / jnp.where(size > 0, size, 1), -4, 4)
         # Ranking again, about the threshold that float32 found, settles near-ties at full precision.
-        index = largest(keys - keys[largest(keys, self.s)[-1]], self.s)
+        index = largest(keys - keys[largest(keys, self.most_units)[self.s - 1]], self.most_units)
         if len(self.members) < self.n:
-            index = jnp.concatenate([self.members[index].ravel(), self.free])
-            index = index[largest(index < self.n, self.width)] if self.grouped else index
+            index = jnp.concatenate([self.free, self.members[index].ravel()])
+            index = index[largest(index < self.n, min(self.width, len(index)))] if self.grouped else index
+        index = jnp.concatenate([index, jnp.full(self.width - len(index), self.n, index.dtype)])
+        index = jnp.where(np.arange(self.width) < self.slots, index, self.n)
         return index, take(jnp.where((saving > 0) | self.forced, entry, 0) if self.buy_in else entry, index)
 
     def relax(self, u: Array, origin: Array, shift: Array) -> Relaxed:

@@ -1,0 +1,45 @@
+"""Running a batch's chunks on several threads. Chunks are independent, so the result does not depend on that."""
+
+import collections
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
+
+from .devices import CORES
+
+_helpers = ThreadPoolExecutor(max(CORES - 1, 1), "jaxmoo-chunks")
+
+
+def run_all(
+    count: int, work: Callable[[int], None], threads: int, scope: Callable[[], Any], check: Callable[[], None]
+) -> None:
+    """Call `work` on 0, 1, … in this thread and in helpers, which enter `scope` first.
+
+    This thread calls `check` between its chunks. If that raises, the chunks that have begun still end.
+    """
+    waiting = collections.deque(range(count))
+
+    def take(between: Callable[[], None]) -> None:
+        while True:
+            try:
+                chunk = waiting.popleft()
+            except IndexError:
+                return
+            work(chunk)
+            if waiting:
+                between()
+
+    def help_out() -> None:
+        with scope():
+            take(lambda: None)
+
+    helpers = [_helpers.submit(help_out) for _ in range(min(threads, count) - 1)]
+    try:
+        take(check)
+    finally:
+        waiting.clear()
+        helpers = [helper for helper in helpers if not helper.cancel()]
+        if helpers:
+            wait(helpers)
+    for helper in helpers:
+        helper.result()

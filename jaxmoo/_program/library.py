@@ -1,0 +1,61 @@
+"""Functions of JAX's own library that we run in a better form than the one it traces."""
+
+import os
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_JAX = os.path.dirname(jax.__file__) + os.sep
+_SERIES = [2 / (2 * k + 1) for k in range(17)]  # of 2·atanh(s)/s in s², to the last bit for s ≤ 1/3
+
+
+def library_name(body: Any) -> str | None:
+    """The name of the function that was traced, if it is JAX's and not the user's."""
+    source = getattr(getattr(getattr(body, "jaxpr", body), "debug_info", None), "func_src_info", None) or ""
+    name, _, place = source.partition(" at ")
+    return name.lstrip("_") if place.startswith(_JAX) else None
+
+
+def _log1p(e: Array) -> Array:
+    """For e in [0, 1]. A CPU takes float64 logarithms one at a time, and a polynomial several at once."""
+    if e.dtype != np.float64:
+        return lax.log1p(e)
+    s = lax.div(e, lax.add(e, 2.0))
+    square, total = lax.mul(s, s), _SERIES[-1]
+    for term in _SERIES[-2::-1]:
+        total = lax.add(lax.mul(square, total), term)  # type: ignore[assignment]
+    return lax.mul(s, total)
+
+
+@jax.custom_jvp
+def _shares(d: Array) -> tuple[Array, Array]:
+    """The sigmoids of d and −d."""
+    e = lax.exp(-lax.abs(d))
+    larger = 1 / (1 + e)
+    return lax.select(d >= 0, larger, e * larger), lax.select(d >= 0, e * larger, larger)
+
+
+@_shares.defjvp
+def _shares_slope(primals: Any, tangents: Any) -> Any:
+    p, q = _shares(*primals)
+    change = p * q * tangents[0]
+    return (p, q), (change, -change)
+
+
+def _difference(a: Array, b: Array) -> Array:
+    return jnp.where((a == b) & jnp.isinf(a), 0, a - b)
+
+
+@jax.custom_jvp
+def logaddexp(a: Array, b: Array) -> Array:
+    """The logistic loss's costly step, whose value and derivatives here share one exponential."""
+    return jnp.maximum(a, b) + _log1p(lax.exp(-lax.abs(_difference(a, b))))
+
+
+@logaddexp.defjvp
+def _logaddexp_slope(primals: Any, tangents: Any) -> Any:
+    p, q = _shares(_difference(*primals))
+    return logaddexp(*primals), p * tangents[0] + q * tangents[1]
