@@ -103,14 +103,17 @@ def thin(f: np.ndarray, count: int, keep: np.ndarray | None = None) -> np.ndarra
         return order[
             np.unique(np.interp(np.linspace(0, place[-1], count), place, np.arange(len(f))).round().astype(int))
         ]
-    columns, distance = np.ascontiguousarray(unit.T), np.full(len(f), np.inf)
+    # Each next point is the one furthest from those chosen. One product gives |p − q|² for all p, to about 1e-15.
+    unit, distance = unit.astype(float), np.full(len(f), np.inf)
+    squares, ones = (unit * unit).sum(axis=1), np.ones(len(f))
+    left, right = np.column_stack([-2 * unit, ones, squares]), np.vstack([unit.T, squares, ones])
     wanted = list(dict.fromkeys([*([] if keep is None else keep), *unit.argmin(axis=0)]))
     chosen: list[Any] = []
     for turn in range(count):
         row = wanted[turn] if turn < len(wanted) else distance.argmax()
-        if distance[row] > apart**2:
+        if distance[row] > max(apart**2, 1e-13):
             chosen.append(row)
-            np.minimum(distance, ((columns - columns[:, row, None]) ** 2).sum(axis=0), out=distance)
+            np.minimum(distance, left[row] @ right, out=distance)
         elif turn >= len(wanted):
             break
     return np.array(chosen)

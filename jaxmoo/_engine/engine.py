@@ -30,6 +30,10 @@ ROUND_WORK = 4e9
 """Multiply-adds in one call, which keeps it to a fraction of a second."""
 
 
+_LIGHT = 1e5
+"""Work of an evaluation that takes microseconds even in unoptimised code."""
+
+
 class _Rehearsed(Exception):
     """Ends a rehearsal, once its kernels have been asked for."""
 
@@ -243,7 +247,7 @@ class Engine:
         """F (k, m) at dense points (k, n)."""
         if not len(x):
             return np.zeros((0, self.m), self.dtype)
-        return self.map(values, (), At(x.astype(self.dtype, copy=False)), self.dense_chunk(8))
+        return self.map(values, (), At(x.astype(self.dtype, copy=False)), self.dense_chunk(8), self.cost < _LIGHT)
 
     def dense(self, index: np.ndarray, z: np.ndarray) -> np.ndarray:
         """Dense points (k, n) from sparse ones (k, w)."""

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from .._sets import Piece
+from .._sets import Piece, lane_loop
 
 ARMIJO = 1e-4
 FAR = 1e10
@@ -44,7 +44,7 @@ def backtrack(
         return Found(z, f, alpha, jnp.isfinite(f).all() & accept(f, alpha))
 
     start = Found(z, f, 2 * alpha, jnp.array(False))
-    return lax.while_loop(lambda found: wanted & ~found.accepted & (found.alpha > smallest), halve, start)
+    return lane_loop(lambda found: wanted & ~found.accepted & (found.alpha > smallest), halve, start, z)
 
 
 def segment(piece: Piece, z: Array, target: Array) -> Callable[[Array], Array]:

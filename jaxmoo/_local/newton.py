@@ -83,13 +83,16 @@ def newton_round(model: Model, settings: Settings, lane: Shot) -> Shot:
         gram = ((slopes - mix(best.weights, slopes))[:, None] * response).sum(axis=2)
         tilt = excess(objectives.values(best.z)) - t + gram @ best.weights
         bend = -mix(best_weights(gram, tilt) - best.weights, response)
-        bend = jnp.where(jnp.abs(bend).max() < jnp.abs(d).max(), bend, 0)
+        bends = jnp.abs(bend).max() < jnp.abs(d).max()
+        if piece.total is not None:  # a bound that cut the path short would break the total
+            bends &= (piece.clip(best.z + bend) == best.z + bend).all()
+        bend = jnp.where(bends, bend, 0)
 
         def path(alpha: Array) -> Array:
             point = jnp.where(alpha == 1, best.z, z + alpha * d) + alpha * alpha * bend
             # What is left of an entry that the step cancelled is rounding error, and becomes an exact zero.
             size = jnp.abs(z) if piece.total is None else jnp.abs(z).max()
-            return piece.project(
+            return piece.mend(
                 jnp.where(jnp.abs(point) <= jnp.minimum(_CANCELLED[0] * eps, _CANCELLED[1]) * size, 0, point)
             )
 

@@ -87,7 +87,7 @@ def descent_round(model: Model, settings: tuple[Array, Array], lane: Walk) -> Wa
         )
         return (jnp.where(moved, found.z, z), jnp.where(moved, found.f, f), iterations + moved, status, count + 1)
 
-    start = (lane.z, lane.f, lane.iterations, lane.status, jnp.array(0))
+    start = (lane.z, lane.f, lane.iterations, lane.status, 0 * lane.status)
     z, f, iterations, status, _ = lax.while_loop(lambda state: (state[3] == RUNNING) & (state[4] < steps), step, start)
     return lane._replace(z=z, f=f, leap=jnp.zeros_like(lane.leap), iterations=iterations, status=status)
 

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._engine import Engine, Model, Slopes
 from .._gurobi import Gurobi, LicenceError, TooLargeError, core_direction, full_direction
-from .._sets import Feasible, either, minimax, mix, take
+from .._sets import Feasible, either, lane_loop, minimax, mix, take
 
 UNASKED, PROVED, UNPROVED = range(3)
 PASSES = {"auto": 4, "exact": 10, "full": 1}
@@ -81,7 +81,7 @@ def bound(
 
     zero = jnp.zeros((), x.dtype)
     start = Bounds(index, z, zero, zero - jnp.inf, jnp.zeros(len(slopes), x.dtype), zero, zero)
-    return lax.while_loop(unsettled, improve, (start, hint.index, hint.z, jnp.where(hint.state == UNASKED, 0, -1)))[0]
+    return lane_loop(unsettled, improve, (start, hint.index, hint.z, jnp.where(hint.state == UNASKED, 0, -1)), z)[0]
 
 
 class Question(NamedTuple):

@@ -31,7 +31,7 @@ _BRIEF_STEP_WORK = 2e7  # one step of all starts
 _BRIEF_WORK = 5e8  # all of MOSPD: a small part of the search that follows
 _BRIEF_SFSD_WORK = 1e7  # one point in one round
 _LIGHT_STEP = 3e5  # below this, all of SFSD takes milliseconds even unoptimised
-_FINE_SCHEDULE_FROM = 20  # steps; with fewer, τ must grow fast for x and y to meet
+_FAST_GROWTH = 4.0  # of τ, so that x and y meet in a few alternations
 
 # Alone, they run to their ends, within about a minute on a CPU.
 _FULL_STEP_WORK = 1e8
@@ -46,11 +46,10 @@ def phase_one(engine: Engine, explore: bool) -> PhaseOne:
     step = (engine.m + 3) * engine.cost + _PROJECTION_WORK * engine.n
     if explore:
         starts = within(_BRIEF_STEP_WORK, step, least=2, most=8)
-        steps = within(_BRIEF_WORK, step * starts, least=6, most=24)
-        growth = 3.0 if steps > _FINE_SCHEDULE_FROM else 8.0
-        schedule = Schedule(tau=0.3, tau_growth=growth, max_iter=steps, alternations=2, descents=3, **_TOLERANCES)
+        steps = within(_BRIEF_WORK, step * starts, least=6, most=12)
+        schedule = Schedule(tau=0.3, tau_growth=_FAST_GROWTH, max_iter=steps, alternations=1, descents=3, **_TOLERANCES)
         return PhaseOne(
-            starts, schedule, power_steps=3, max_iter=max(3, steps // 4), questions=2, brief=starting.is_small(engine)
+            starts, schedule, power_steps=3, max_iter=max(3, steps // 2), questions=2, brief=starting.is_small(engine)
         )
     starts = within(_FULL_STEP_WORK, step, least=8, most=min(max(2 * engine.n, 16), 256))  # the paper takes 2n
     steps = within(_FULL_WORK, step * starts, least=50, most=2000)

@@ -98,6 +98,11 @@ def search(
         return new, value, out_until, in_until, best
 
     never = jnp.iinfo(jnp.int32).max
-    best = (jnp.full(LEGS, jnp.inf, start.z.dtype), jnp.tile(start.place, (LEGS, 1)), jnp.tile(start.z, (LEGS, 1)))
-    clocks = jnp.where(entering, 0, never).astype(jnp.int32), jnp.zeros(width, jnp.int32)
-    return lax.fori_loop(0, LEGS * steps, swap, (start, jnp.zeros((), start.z.dtype), *clocks, best))[-1]
+    zero = 0 * seed  # from the lane's own data, so that `vmap` traces the loop once
+    best = (
+        jnp.full(LEGS, jnp.inf, start.z.dtype) + zero,
+        jnp.tile(start.place, (LEGS, 1)),
+        jnp.tile(start.z, (LEGS, 1)),
+    )
+    clocks = jnp.where(entering, 0, never).astype(jnp.int32), jnp.full(width, zero)
+    return lax.fori_loop(0, LEGS * steps, swap, (start, zero.astype(start.z.dtype), *clocks, best))[-1]

@@ -4,6 +4,7 @@ No other folder asks how a constraint is kept.
 """
 
 from .feasible import Feasible, either, largest, take
+from .loops import lane_loop
 from .padding import padded
 from .qp import IGNORED, Piece, Step, best_weights, inverse, minimax, mix
 from .sparse_points import compress, violation
@@ -19,6 +20,7 @@ __all__ = [
     "either",
     "find_witness",
     "inverse",
+    "lane_loop",
     "largest",
     "minimax",
     "mix",

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .loops import lane_loop
 from .qp import Piece
 
 _SHIFT_TRIALS = 24
@@ -193,7 +194,7 @@ class Feasible:
             infinity,
             jnp.array(0),
         )
-        return lax.while_loop(lambda state: state[-1] < _SHIFT_TRIALS, search, start)[0]
+        return lane_loop(lambda state: state[-1] < _SHIFT_TRIALS, search, start, u)[0]
 
     def project(self, u: Array) -> tuple[Array, Array]:
         """The nearest feasible point to u (n,), which is exact unless a total leaves a duality gap."""

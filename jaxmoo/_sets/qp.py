@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .loops import lane_loop
+
 IGNORED = -1e30
 """An offset that takes an objective out of a minimax problem."""
 
@@ -23,7 +25,7 @@ def _sweep(matrix: Array, floor: Array, size: Array) -> tuple[Array, Array]:
         swept = jnp.where(here[:, None] | here, 0, matrix) - v[:, None] * (v / least.max())
         return swept, bent | (row[k] < -floor[k])
 
-    matrix, bent = lax.fori_loop(0, len(matrix), eliminate, (matrix, jnp.array(False)))
+    matrix, bent = lax.fori_loop(0, len(matrix), eliminate, (matrix, matrix[0, 0] < -floor[0]))
     return -matrix, bent
 
 
@@ -96,7 +98,7 @@ def best_weights(gram: Array, offsets: Array) -> Array:
 
     corner = places == jnp.argmax(offsets - diagonal / 2)
     start = (corner.astype(gram.dtype), corner, jnp.array(True), jnp.array(0))
-    weights = lax.while_loop(lambda state: state[2] & (state[3] < 5 * m), improve, start)[0]
+    weights = lane_loop(lambda state: state[2] & (state[3] < 5 * m), improve, start, gram)[0]
     return weights / weights.sum()
 
 
@@ -120,6 +122,14 @@ class Piece(NamedTuple):
             return jnp.array(True)
         slack = 64 * jnp.finfo(self.low.dtype).eps * jnp.abs(self.total)
         return (self.low.sum() <= self.total + slack) & (self.high.sum() >= self.total - slack)
+
+    def mend(self, z: Array) -> Array:
+        """A point that misses the piece by rounding alone, put in it. No entry leaves its bound or 0."""
+        z = self.clip(z)
+        if self.total is None:
+            return z
+        free = self.loose(z) & (z != 0)
+        return self.clip(z - free * (z.sum() - self.total) / jnp.maximum(free.sum(), 1))
 
     def project(self, u: Array) -> Array:
         """The nearest point. With a total, by Bitran and Hax's rule: pin the side that overshoots more."""
@@ -205,7 +215,7 @@ def minimax(z: Array, slopes: Array, offsets: Array, metric: Array, piece: Piece
 
     blank = Step(z, offsets[0], offsets, offsets[0], slopes, jnp.array(False))
     start = (blank, piece.loose(z), jnp.array(True), jnp.array(0))
-    return finish(lax.while_loop(lambda state: state[2] & (state[3] < 4 * len(z) + 8), change_face, start)[0])
+    return finish(lane_loop(lambda state: state[2] & (state[3] < 4 * len(z) + 8), change_face, start, z)[0])
 
 
 def mix(weights: Array, rows: Array) -> Array:
