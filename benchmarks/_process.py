@@ -13,9 +13,13 @@ from typing import Any, TypeVar
 _Result = TypeVar("_Result")
 
 
+def _without_cache() -> None:
+    os.environ["JAXMOO_CACHE"] = "off"
+
+
 def fresh(function: Callable[..., _Result], *arguments: Any) -> _Result:
-    """Call a function in a new process, which has compiled nothing."""
-    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    """Call a function in a new process, which has compiled nothing and has no cache of kernels."""
+    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _without_cache) as pool:
         return pool.submit(function, *arguments).result()
 
 

@@ -72,7 +72,7 @@ def _plot(rows: Rows, path: Path) -> None:
     lines = math.ceil((len(names) + 1) / columns)
     figure = Figure(figsize=(3.4 * columns, 2.8 * lines), layout="constrained")
     axes, keys = figure.subplots(lines, columns).ravel(), {}
-    for row in rows:
+    for row in (row for row in rows if not row["state"].endswith("points")):
         ax, (colour, marker) = axes[names.index(row["problem"])], _STYLES[row["solver"]]
         times, missed = zip(*((at, max(1 - share, _FLOOR)) for at, share in row["trace"]))
         ax.loglog(times, missed, color=colour, lw=1, drawstyle="steps-post")

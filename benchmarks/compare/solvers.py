@@ -27,6 +27,9 @@ def ours(task: Task, seconds: float, explore: bool) -> dict[str, Trace]:
         front = jaxmoo.solve(problem, explore=explore, progress=False)
         found[state] = [(time.perf_counter() - began, front.x)]
         began = time.perf_counter()
+    if explore:  # what the sweeps' count of points costs by itself
+        front = jaxmoo.solve(problem, points=SWEEP, progress=False)
+        found[f"{SWEEP} points"] = [(time.perf_counter() - began, front.x)]
     return found
 
 

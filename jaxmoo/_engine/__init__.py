@@ -19,7 +19,7 @@ from .clouds import (
     thin,
 )
 from .engine import Engine, Stop, Task, within
-from .kernels import Exchange, Generic
+from .kernels import CHUNK, Exchange, Generic
 from .lanes import assign, join, rows
 from .model import OTHER_OFFSET, Model, Objectives, agreed
 from .oracles import At, Expansion, Probe, Slopes, expansion, slopes
@@ -27,6 +27,7 @@ from .packing import MOST_INTEGER
 from .progress import Progress
 
 __all__ = [
+    "CHUNK",
     "MOST_INTEGER",
     "OTHER_OFFSET",
     "At",

@@ -128,7 +128,7 @@ class Compiler:
 
         def build() -> Any:
             with precision(dtype):
-                executable = placement.compile(lowered, signature.brief)
+                executable = placement.compile(lowered, signature.brief, signature.small)
             if home:  # this must come before the executable's first run
                 with contextlib.suppress(Exception):  # not every backend can serialise
                     from jax.experimental.serialize_executable import serialize

@@ -16,6 +16,8 @@ _ALL, _LANES = PartitionSpec(), PartitionSpec("lanes")
 _LEVEL = "xla_backend_optimization_level"
 # These cut compile time by about 40%, and leave the kernels as fast.
 _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, _LEVEL: 1}
+# The library takes about 100 µs to start a product or a sum, which plain loops over small arrays finish sooner.
+_NO_LIBRARY = {"xla_disable_hlo_passes": "dot-library-rewriter,library-rewriter"}
 _unknown_options: set[str] = set()
 
 
@@ -89,9 +91,9 @@ class Placement:
             batch = jax.shard_map(batch, mesh=self._mesh, in_specs=every, out_specs=_LANES, check_vma=False)
         return jax.jit(batch).lower(*arrays, *inputs)
 
-    def compile(self, lowered: Any, brief: bool) -> Any:
+    def compile(self, lowered: Any, brief: bool, small: bool) -> Any:
         """Machine code. Unoptimised, it takes a third of the time to make and several times as long to run."""
-        options = _CPU_OPTIONS | ({_LEVEL: 0} if brief else {}) if self._on_cpu else {}
+        options = _CPU_OPTIONS | ({_LEVEL: 0} if brief else {}) | (_NO_LIBRARY if small else {}) if self._on_cpu else {}
         while True:
             options = {name: value for name, value in options.items() if name not in _unknown_options}
             try:

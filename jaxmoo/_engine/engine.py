@@ -19,7 +19,7 @@ from .devices import Placement
 from .kernels import Exchange, Generic, Kernel, Signature
 from .lanes import assign, count, rows
 from .model import Arrays
-from .oracles import At, values
+from .oracles import At, expansion, values
 from .packing import Padding, pack, unpack
 from .progress import Progress
 
@@ -32,6 +32,12 @@ ROUND_WORK = 4e9
 
 _LIGHT = 1e5
 """Work of an evaluation that takes microseconds even in unoptimised code."""
+
+
+_NARROW = 32
+"""Up to this width, the sums in a kernel on a support are small."""
+
+_DENSE = (values, expansion)
 
 
 class _Rehearsed(Exception):
@@ -165,6 +171,7 @@ class Engine:
         self.check()
         placement, size, total = self.placement, size * self.placement.count, count(lanes)
         chunks, padding, dtype = -(-total // size), self.padding, self.dtype
+        small = padding.padded_width <= _NARROW and kernels not in _DENSE
         settings_layout, settings = pack(settings, padding, dtype)
         layout, packed = pack(lanes, padding, dtype, chunks * size)
         with precision(dtype):
@@ -179,13 +186,14 @@ class Engine:
                 query, queries = pack(lanes.query, padding, dtype, chunks * size)
                 for oracle, step, its_settings in kernels:
                     its_layout, its_settings = pack(its_settings, padding, dtype)
-                    asked = Signature(oracle, size, its_layout, query, brief=brief and isinstance(oracle, Generic))
+                    generic = isinstance(oracle, Generic)
+                    asked = Signature(oracle, size, its_layout, query, brief=brief and generic, small=generic and small)
                     answer = request(asked, its_settings)
                     result = request(
-                        Signature(step, size, settings_layout, layout, answer, cycles > 0, brief), settings
+                        Signature(step, size, settings_layout, layout, answer, cycles > 0, brief, small), settings
                     )
             else:
-                result = request(Signature(kernels, size, settings_layout, layout, brief=brief), settings)
+                result = request(Signature(kernels, size, settings_layout, layout, brief=brief, small=small), settings)
             if self._rehearsing:
                 raise _Rehearsed
             ready = [self._bound(*call) for call in calls]

@@ -18,6 +18,9 @@ from .._program import Program
 from .model import Model
 from .packing import Layout, join_row, split_row
 
+CHUNK = "chunk"
+"""The axis over the lanes of one call."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Generic:
@@ -47,6 +50,7 @@ class Signature(NamedTuple):
     answer: Layout | None = None
     cycles: bool = False  # whether the result is the lane's next state, and comes with its next query
     brief: bool = False  # whether it runs so briefly that optimising it would take longer
+    small: bool = False  # whether its arrays are a few entries wide
 
     @property
     def function(self) -> Callable[..., Any]:
@@ -76,7 +80,7 @@ def batched(
                 return (new,)
             return jnp.where(lane.status == RUNNING, new, row), join_row(result.query, dtype)[1]
 
-        return jax.vmap(one)(*packed)
+        return jax.vmap(one, axis_name=CHUNK)(*packed)
 
     batch.__name__ = signature.function.__name__
     return batch

@@ -60,7 +60,10 @@ class Objectives(NamedTuple):
             f, pull = jax.vjp(self._smooth, z)
             return pull(weights)[0], (f, pull)
 
-        hessian, (f, pull) = jax.jacfwd(gradient, has_aux=True)(z)
+        def row(direction: Array) -> tuple[Any, ...]:
+            return jax.jvp(gradient, (z,), (direction,), has_aux=True)[1:]
+
+        hessian, (f, pull) = jax.vmap(row, out_axes=(0, None))(jnp.eye(len(z), dtype=z.dtype))
         jacobian = jax.vmap(pull)(np.eye(len(f), dtype=z.dtype))[0]
         return self.values(z) if self.program.steep else f, jacobian, hessian
 

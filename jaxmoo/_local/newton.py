@@ -17,8 +17,10 @@ _CANCELLED = 4096, 1e-6  # what a step leaves of an entry is rounding error belo
 _STILL_FALLING = 1e-4  # the gain of a step at a far point that shows an objective to be unbounded
 _STALLED = 1000  # a failed line search that promised no more than this many roundings is convergence
 _MOST_STIFFNESS = 100  # more would drown the curvature across the front
-_STEPS_IN_A_CALL = 5  # most lanes end within these, and the others should not hold up a batch
-_CALL_WORK = 2e7  # one step of all lanes in a call, at which a call's fixed cost is small
+_FEW = 3  # objectives, for which a sum that is spelled out is faster than a product
+_FEW_CHUNKS, _STEPS_IN_A_LAST_CALL = 2, 20  # regrouping so few lanes gains less than another call costs
+_STEPS_IN_A_CALL = 4  # most lanes end within these, and the others should not hold up a batch
+_CALL_WORK = 3e6  # one step of all lanes in a call, at which a call's fixed cost is small
 
 
 class Shot(NamedTuple):
@@ -44,7 +46,7 @@ class Settings(NamedTuple):
 def stiffened(hessian: Array, slopes: Array, weights: Array, stiffness: Array) -> Array:
     """Add curvature only along directions that trade one active objective for another, which a ray forbids."""
     apart = jnp.sqrt(weights * stiffness)[:, None] * (slopes - mix(weights, slopes))
-    return hessian + (apart[:, :, None] * apart[:, None]).sum(axis=0)
+    return sum((row[:, None] * row for row in apart), hessian) if len(apart) <= _FEW else hessian + apart.T @ apart
 
 
 def pivot_floor(diagonal: Array, slopes: Array, weights: Array, z: Array) -> Array:
@@ -169,6 +171,8 @@ def run(engine: Engine, lanes: Shot, ideal: Any = 0.0) -> Shot:
         within(_CALL_WORK, work, least=8, most=32), 8 * work, engine.local_floats(engine.width, 2 * engine.width)
     )
     ideal = np.broadcast_to(np.asarray(ideal, float), engine.m)
-    while engine.advance(newton_round, Settings(ideal, engine.steps(size, work, _STEPS_IN_A_CALL)), lanes, size):
-        pass
+    while running := int((lanes.status == RUNNING).sum()):
+        few = running <= _FEW_CHUNKS * size
+        steps = engine.steps(size, work, _STEPS_IN_A_LAST_CALL if few else _STEPS_IN_A_CALL)
+        engine.advance(newton_round, Settings(ideal, steps), lanes, size)
     return lanes

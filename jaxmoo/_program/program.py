@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .operations import STEEP_AT_ZERO, Op, Type, everywhere, run
-from .windows import Window
+from .windows import Window, narrowed
 
 _TRANSCENDENTAL = {"exp", "expm1", "log", "log1p", "logistic", "tanh", "sin", "cos", "pow", "erf", "logaddexp"}
 
@@ -46,6 +46,10 @@ class Program:
         """Whether `smooth` can change anything."""
         return any(op.name in STEEP_AT_ZERO for op in everywhere(self.ops))
 
+    @functools.cached_property
+    def _narrow(self) -> dict[int, Window]:
+        return narrowed(self.ops, self.windows, self.output)
+
     def _start(self, data: Sequence[Array]) -> dict[int, Any]:
         return dict(zip(self.data_slots, data))
 
@@ -67,11 +71,19 @@ class Program:
             (start, stop): jnp.where((index >= start) & (index < stop), index - start, stop - start)
             for start, stop in set(self.windows.values())
         }
-        rows = {
-            op.inputs: fixed[op.inputs[1]].at[places[self.windows[op.inputs[0]]]].get(mode="clip")
-            for op in self.ops
-            if op.rule == "matrix"
-        }
+        narrow = self._narrow
+
+        def gathered(op: Op) -> Array:
+            matrix, own = fixed[op.inputs[1]], places[self.windows[op.inputs[0]]]
+            if op.outputs[0] not in narrow:
+                return matrix.at[own].get(mode="clip")
+            length = op.gives[0].shape[-1]
+            columns = jnp.arange(0, matrix.shape[1], length)[:, None] + jnp.minimum(
+                places[narrow[op.outputs[0]]], length - 1
+            )
+            return matrix.at[own[:, None], columns.ravel()].get(mode="clip")
+
+        rows = {op.outputs: gathered(op) for op in self.ops if op.rule == "matrix"}
 
         def inside(window: Window) -> Array:
             return places[window] < window[1] - window[0]
@@ -90,7 +102,7 @@ class Program:
                 return jnp.zeros(stop - start, known[slot].dtype).at[places[window]].add(known[slot], mode="drop")
 
             def part(slot: int, window: Window, axis: int = 0) -> Any:
-                if slot in self.windows or jnp.ndim(known[slot]) == 0:
+                if slot in self.windows or slot in narrow or jnp.ndim(known[slot]) == 0:
                     return known[slot]
                 return jnp.take(known[slot], places[window], axis=axis, mode="clip")
 
@@ -103,7 +115,10 @@ class Program:
                     else:
                         results = [elsewhere[op.outputs] + _total(op, parts, inside(window))]
                 elif op.rule == "matrix":
-                    results = _product(op, known[op.inputs[0]], rows[op.inputs])
+                    (shape, dtype), flat = op.gives[0], known[op.inputs[0]] @ rows[op.outputs]
+                    results = [flat.reshape((*shape[:-1], -1) if op.outputs[0] in narrow else shape).astype(dtype)]
+                elif op.outputs and op.outputs[0] in narrow:
+                    results = run(op, [part(slot, narrow[op.outputs[0]], -1) for slot in op.inputs], smooth)
                 elif op.rule == "map":
                     results = run(op, [part(slot, window) for slot in op.inputs], smooth)
                 elif op.rule == "slice":

@@ -86,3 +86,23 @@ def with_rules(ops: Sequence[Op], flat: Flattener, n: int) -> tuple[list[Op], di
             patched.add(op.outputs[0])
         ruled.append(op._replace(rule=rule))
     return ruled, windows
+
+
+def narrowed(ops: Sequence[Op], windows: dict[int, Window], output: int) -> dict[int, Window]:
+    """Dense values of which only the support's entries, along the last axis, are ever read, such as Qx in xᵀQx."""
+    wanted: dict[int, Window | None] = {output: None}
+    narrow = {}
+    for op in reversed(ops):
+        window, shape = wanted.get(op.outputs[0]) if op.outputs else None, op.gives[0].shape if op.gives else ()
+        entrywise = op.rule == "dense" and op.name in _ENTRYWISE and not any(slot in windows for slot in op.inputs)
+        entrywise = entrywise and all(kind.shape in ((), shape) for kind in op.takes)
+        if window and (entrywise or op.rule == "matrix"):
+            narrow[op.outputs[0]] = window
+        asks: list[Window | None] = [window if entrywise else None] * len(op.inputs)
+        if op.rule == "dot":
+            shared = next(windows[slot] for slot in op.inputs if slot in windows)
+            axes = op.params["dimension_numbers"][0]
+            asks = [shared if axis[0] == len(kind.shape) - 1 else None for axis, kind in zip(axes, op.takes)]
+        for slot, ask, kind in zip(op.inputs, asks, op.takes):
+            wanted[slot] = ask if kind.shape and op.rule != "matrix" and wanted.get(slot, ask) == ask else None
+    return narrow

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._engine import Engine, Exchange, Expansion, Generic, Model, Probe, expansion
+from .._engine import CHUNK, Engine, Exchange, Expansion, Generic, Model, Probe, expansion
 from .._local import Shot, expansion_chunk, pivot_floor, pool_size, rivals, stiffened
 from .._sets import Feasible, inverse, largest, mix, take
 from . import tabu
@@ -32,6 +32,7 @@ class Question(NamedTuple):
 
     shot: Shot
     seed: Any
+    steps: Any  # in a leg of the tabu search, at least
     query: Any
 
 
@@ -74,7 +75,7 @@ def _level(gradient: Array, loose: Array, z: Array) -> Array:
     return (gradient * chosen).sum() / jnp.maximum(chosen.sum(), 1)
 
 
-def proposals(engine: Engine, diagonals: np.ndarray, shots: Shot, seeds: np.ndarray, steps: int) -> Proposals:
+def proposals(engine: Engine, diagonals: np.ndarray, shots: Shot, seeds: np.ndarray, steps: np.ndarray) -> Proposals:
     """For each solved lane, its best single moves, and then the finds of a tabu search with legs of `steps`."""
     pool = pool_size(engine.feasible)
     if pool == engine.n:
@@ -83,11 +84,11 @@ def proposals(engine: Engine, diagonals: np.ndarray, shots: Shot, seeds: np.ndar
         exchange = Exchange(expansion, propose)
     else:
         query, exchange = shots, Exchange(shortlist, propose, Curvatures(diagonals))
-    return engine.map(exchange, steps, Question(shots, seeds, query), expansion_chunk(engine, pool))
+    return engine.map(exchange, (), Question(shots, seeds, steps, query), expansion_chunk(engine, pool))
 
 
 @Generic
-def propose(feasible: Feasible, steps: Array, lane: Question, answer: Expansion | Shortlist) -> Proposals:
+def propose(feasible: Feasible, _: tuple[()], lane: Question, answer: Expansion | Shortlist) -> Proposals:
     """Kernel: the best predicted swaps, additions and drops, then the finds of a tabu search."""
     shot, n = lane.shot, feasible.n
     z, piece, eps = shot.z, feasible.piece(shot.index, shot.z), jnp.finfo(shot.z.dtype).eps
@@ -117,6 +118,7 @@ def propose(feasible: Feasible, steps: Array, lane: Question, answer: Expansion 
     entering = (pool < feasible.n) & jnp.ones(len(pool), bool).at[place].set(False, mode="drop")
     leaving = (take(feasible.unit, shot.index) < len(feasible.members)) & (np.arange(len(z)) < feasible.slots)
     sizes = feasible.slots, entering.sum(dtype=np.int32)
+    steps = jax.lax.pmax(lane.steps, CHUNK)  # the longest search holds up the others anyway
     change, places, values = tabu.search(tableau, hessian, floor, leaving, entering, sizes, lane.seed, steps)
     return jax.tree.map(
         lambda *parts: jnp.concatenate(parts), moves, Proposals(take(pool, places, feasible.n), values, change)

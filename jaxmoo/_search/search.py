@@ -1,6 +1,7 @@
 """The support search: a beam of supports on each ray, improved by predicted swaps, neighbours and shakes."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,7 @@ _STIR = _TRAP / 10  # a gain that earns a ray its shakes again
 _MARGIN, _MARGIN_ALONE = 1e-6, 1e-11  # the least gain worth a move; one objective's answer is a single point
 _ROUGH, _FINE = 1e-5, 1e-7  # Newton's tolerance while supports compete, and for the points that are returned
 _WALKER_MOVES = 2  # solved for a walker in a round, since it keeps only its best
+_WALKER_TABU_SHARE = 8  # a walker searches at every step, so each search is this many times shorter
 _END_TURNS = 3  # shakes of an end for each of another ray, since every other ray is laid between the ends
 _TRIBES = 4096  # numbers for the walkers of one round
 _SETTLED = 0.95  # the share of rays that must converge for the front to count as converged
@@ -119,10 +121,12 @@ class Search:
         offers = sent(rows(new, source), near[source, side])
         return state._replace(beams=beams, calm=calm, trapped=trapped, queue=join(state.queue, offers))
 
-    def _propose(self, state: State, parents: Entries, steps: int, rng: np.random.Generator) -> Entries:
+    def _propose(self, state: State, parents: Entries, steps: Any, rng: np.random.Generator) -> Entries:
         """The parents' best single moves, or with `steps` the finds of their tabu searches."""
         engine, seeds = self.engine, rng.integers(MOST_INTEGER, size=len(parents.t))
-        index, z, change = moves.proposals(engine, self.diagonals, self._shots(state, parents), seeds, steps)
+        index, z, change = moves.proposals(
+            engine, self.diagonals, self._shots(state, parents), seeds, steps + 0 * seeds
+        )
         source, place = np.nonzero(np.isfinite(change) & np.isfinite(z).all(axis=2))
         index, z, children = index[source, place], z[source, place], rows(parents, source)
         key = keys(engine.feasible, index, z)
@@ -134,10 +138,10 @@ class Search:
             waiting &= crossings(state)[state.beams.ray]
         if not level.moves or not waiting.any():
             return state
-        queue, walking = state.queue, (state.beams.tribe != 0) & bool(level.tabu)
-        for which, steps in ((waiting & ~walking, 0), (waiting & walking, tabu_steps(self.engine) // 8 + 1)):
-            if which.any():
-                queue = join(queue, self._propose(state, rows(state.beams, which), steps, rng))
+        walking = (state.beams.tribe != 0) & bool(level.tabu)
+        which = np.concatenate([np.flatnonzero(waiting & walking), np.flatnonzero(waiting & ~walking)])
+        steps = np.where(walking[which], tabu_steps(self.engine) // _WALKER_TABU_SHARE + 1, 0)
+        queue = join(state.queue, self._propose(state, rows(state.beams, which), steps, rng))
         return state._replace(beams=state.beams._replace(expanded=state.beams.expanded | waiting), queue=queue)
 
     def _shake(self, state: State, level: Level, rng: np.random.Generator) -> State:

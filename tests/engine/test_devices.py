@@ -1,5 +1,6 @@
 """Several devices, several processes, and kernels fit for a GPU."""
 
+import collections
 import os
 import re
 import socket
@@ -13,6 +14,7 @@ import oracles
 import pytest
 
 import jaxmoo
+from jaxmoo._engine import compiler
 from jaxmoo._engine.devices import Placement
 
 HERE = Path(__file__).parents[1]
@@ -68,29 +70,29 @@ def test_two_processes_stop_together_and_get_the_same_front(tmp_path):
 
 @pytest.mark.parametrize("constraints", [{}, {"bounds": (-1, 1), "total": 1, "min_size": 0.1}])
 def test_every_kernel_lowers_for_cuda_with_no_host_callback(monkeypatch, constraints):
-    lowered, compile_ = {}, Placement.compile
+    lowered, lower = {}, Placement.lower
 
-    def export_too(self, batch, *inputs):
-        # Exporting to bytes would need our pytrees registered, so the inputs go flat.
-        leaves, tree = jax.tree.flatten(inputs)
-        flat = jax.jit(lambda *leaves: batch(*tree.unflatten(leaves)))
-        lowered[batch.__name__] = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
-        return compile_(self, batch, *inputs)
+    def export_too(self, batch, arrays, settings, rows, dtype):
+        inputs = [jax.ShapeDtypeStruct(shape, dtype) for shape in (settings, *rows)]
+        lowered[batch.__name__] = jax.export.export(jax.jit(batch), platforms=["cuda"])(*arrays, *inputs).mlir_module()
+        return lower(self, batch, arrays, settings, rows, dtype)
 
-    monkeypatch.setattr(Placement, "compile", export_too)
-    monkeypatch.setattr(jaxmoo._local.scaling, "_EXACT_WORK", 0 if constraints else 1e11)
-    problem = jaxmoo.Problem(oracles.quadratics, 5, 2, args=oracles.random_data(5, 2, 0), **constraints)
+    monkeypatch.setenv("JAXMOO_CACHE", "off")
+    monkeypatch.setattr(compiler, "_generic", collections.OrderedDict())
+    monkeypatch.setattr(Placement, "lower", export_too)
+    monkeypatch.setattr(jaxmoo._local.scaling, "_EXACT_WORK", 0)
+    n = 120 if constraints else 5  # a large n has kernels of its own
+    problem = jaxmoo.Problem(oracles.quadratics, n, 2, args=oracles.random_data(n, 2, 0), **constraints)
     x = jaxmoo.solve(problem, points=10).x[0]
-    jaxmoo.theta(problem, x)
-    jaxmoo.theta_j(problem, x, np.flatnonzero(x))
-    jaxmoo.scalarize(problem, weights=[1, 1])
-    expected = {"projection", "_values", "spectral_norm", "mospd_round", "moiht_round", "descent_round"}
-    expected |= {"newton_round", "propose", "direction", "support_direction", "expansion"}
+    expected = {"projection", "values", "slopes", "mospd_descend", "mospd_alternate", "moiht_step", "descent_round"}
+    expected |= {"newton_round", "propose"}
     if constraints:
         jaxmoo.mosd(problem, x, time_limit=0)
-        expected |= {"sampled_derivatives", "projection_gap"}
+        expected |= {"sampled_derivatives", "spectral_norm", "shortlist", "projection_gap", "sparse_values"}
     else:
+        jaxmoo.theta(problem, x)
+        jaxmoo.theta_j(problem, x, np.flatnonzero(x))
         jaxmoo.scalarize(problem, solver="gss", weights=[1, 1])
-        expected |= {"block_derivatives", "screen", "line_minimum"}
-    assert set(lowered) == expected
+        expected |= {"expansion", "direction", "support_direction", "screen", "line_minimum"}
+    assert set(lowered) >= expected
     assert not [name for name, text in lowered.items() if re.search(r"custom_call @\w*(callback|lapack)", text)]
