@@ -22,7 +22,7 @@ from .engine import Engine, Stop, Task, within
 from .kernels import CHUNK, Exchange, Generic
 from .lanes import assign, join, rows
 from .model import OTHER_OFFSET, Model, Objectives, agreed
-from .oracles import At, Expansion, Probe, Slopes, expansion, slopes
+from .oracles import WIDE_BLUR, At, Expansion, Probe, Slopes, expansion, far_sighted, kink_arguments, slopes
 from .packing import MOST_INTEGER
 from .progress import Progress
 
@@ -30,6 +30,7 @@ __all__ = [
     "CHUNK",
     "MOST_INTEGER",
     "OTHER_OFFSET",
+    "WIDE_BLUR",
     "At",
     "Cloud",
     "Engine",
@@ -49,7 +50,9 @@ __all__ = [
     "empty",
     "expansion",
     "extent",
+    "far_sighted",
     "join",
+    "kink_arguments",
     "merge",
     "nondominated",
     "nondominated_within",

@@ -109,9 +109,10 @@ def thin(f: np.ndarray, count: int, keep: np.ndarray | None = None) -> np.ndarra
     left, right = np.column_stack([-2 * unit, ones, squares]), np.vstack([unit.T, squares, ones])
     wanted = list(dict.fromkeys([*([] if keep is None else keep), *unit.argmin(axis=0)]))
     chosen: list[Any] = []
+    kept = 0 if keep is None else len(set(keep))
     for turn in range(count):
         row = wanted[turn] if turn < len(wanted) else distance.argmax()
-        if distance[row] > max(apart**2, 1e-13):
+        if turn < kept or distance[row] > max(apart**2, 1e-13):
             chosen.append(row)
             np.minimum(distance, left[row] @ right, out=distance)
         elif turn >= len(wanted):

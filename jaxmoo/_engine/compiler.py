@@ -133,7 +133,10 @@ class Compiler:
                 with contextlib.suppress(Exception):  # not every backend can serialise
                     from jax.experimental.serialize_executable import serialize
 
-                    disk.write(home, name, pickle.dumps((layouts[0], serialize(executable)[0])))
+                    code = serialize(executable)[0]
+                    # One that came from JAX's own cache serialises without its machine code.
+                    if not jax.config.values.get("jax_compilation_cache_dir") or b"\x7fELF" in code:
+                        disk.write(home, name, pickle.dumps((layouts[0], code)))
             return executable
 
         return Built(layouts[0], _workers.submit(build))

@@ -52,14 +52,12 @@ class Placement:
         return device.platform, device.id, device.device_kind, device.client.platform_version
 
     def _sharding(self, spec: PartitionSpec) -> Any:
-        return (
-            jax.sharding.SingleDeviceSharding(self.default) if self._mesh is None else NamedSharding(self._mesh, spec)
-        )
+        return None if self._mesh is None else NamedSharding(self._mesh, spec)
 
     def _put(self, tree: Any, spec: PartitionSpec) -> Any:
         sharding = self._sharding(spec)
         if not self.shared:
-            return jax.device_put(tree, sharding)
+            return jax.device_put(tree, sharding or self.default)
         return jax.tree.map(
             lambda leaf: jax.make_array_from_callback(np.shape(leaf), sharding, np.asarray(leaf).__getitem__), tree
         )

@@ -91,16 +91,23 @@ class Engine:
         self.local_cost = self.program.cost(self.width)[0]
         with precision(self.dtype):
             self._data = self.placement.replicate(task.data)
-        self.rescale(np.ones(self.n), np.ones(self.m))
+        self.kinked = bool(self.program.kinks)
+        entries = sum(math.prod(kink.kind.shape) for kink in self.program.kinks)
+        self.rescale(np.ones(self.n), np.ones(self.m), np.ones(entries))
 
-    def rescale(self, x_scale: np.ndarray, f_scale: np.ndarray, fence: float = math.inf) -> None:
-        """Work on x / x_scale and F / f_scale. Powers of two keep bounds and values exact."""
+    def rescale(self, x_scale: np.ndarray, f_scale: np.ndarray, kinks: np.ndarray, fence: float = math.inf) -> None:
+        """Work on x / x_scale and F / f_scale, with these sizes of kinks. Powers of two keep bounds exact."""
+        self.kink_sizes, kinds = kinks, [kink.kind for kink in self.program.kinks]
+        parts = np.split(kinks, np.cumsum([math.prod(kind.shape) for kind in kinds], dtype=int))
+        sizes = tuple(part.reshape(kind.shape).astype(kind.dtype) for part, kind in zip(parts, kinds))
         self.x_scale, self.f_scale = x_scale.astype(self.dtype), f_scale.astype(self.dtype)
         self.feasible = self.task.feasible.rescaled(self.x_scale)
         if fence < math.inf:
             self.feasible = self.feasible.fenced(fence)
         with precision(self.dtype):
-            arrays = Arrays(self._data, *self.placement.replicate((self.x_scale, self.f_scale, padded(self.feasible))))
+            arrays = Arrays(
+                self._data, *self.placement.replicate((self.x_scale, self.f_scale, padded(self.feasible), sizes))
+            )
         self._with_objectives, self._without = Operands.of(arrays), Operands.of(arrays.feasible)
         self.padding = Padding(self.n, self.width, arrays.feasible.n, arrays.feasible.width)
 

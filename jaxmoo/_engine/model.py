@@ -30,7 +30,7 @@ class Objectives(NamedTuple):
         """(m,)."""
         return self.function(z, 0)
 
-    def _smooth(self, z: Array) -> Array:
+    def _off_zero(self, z: Array) -> Array:
         return self.function(z, 1)
 
     def offset_by(self, factor: Any) -> "Objectives":
@@ -48,7 +48,7 @@ class Objectives(NamedTuple):
     def jacobian(self, z: Array) -> tuple[Array, Array]:
         """Values (m,) and Jacobian (m, w)."""
         derive = jax.jacrev if self.program.gradient == "reverse" else jax.jacfwd
-        jacobian, f = derive(lambda z: (self._smooth(z),) * 2, has_aux=True)(z)
+        jacobian, f = derive(lambda z: (self._off_zero(z),) * 2, has_aux=True)(z)
         return self.values(z) if self.program.steep else f, jacobian
 
     def expansion(self, z: Array, weights: Array) -> tuple[Array, Array, Array]:
@@ -57,7 +57,7 @@ class Objectives(NamedTuple):
             return *self.jacobian(z), self.hessian(z, weights)
 
         def gradient(z: Array) -> tuple[Array, Any]:
-            f, pull = jax.vjp(self._smooth, z)
+            f, pull = jax.vjp(self._off_zero, z)
             return pull(weights)[0], (f, pull)
 
         def row(direction: Array) -> tuple[Any, ...]:
@@ -70,7 +70,7 @@ class Objectives(NamedTuple):
     def gradient(self, z: Array, weights: Array) -> Array:
         """The gradient (w,) of weights·F."""
         derive: Callable[..., Callable[..., Array]] = jax.grad if self.program.gradient == "reverse" else jax.jacfwd
-        return derive(lambda z: weights @ self._smooth(z))(z)
+        return derive(lambda z: weights @ self._off_zero(z))(z)
 
     def curvature(self, z: Array, weights: Array) -> Callable[[Array], Array]:
         """v -> Hv, for the Hessian H of weights·F."""
@@ -101,6 +101,7 @@ class Arrays(NamedTuple):
     x_scale: Array
     f_scale: Array
     feasible: Feasible
+    kink_sizes: tuple[Array, ...]
 
 
 class Model(NamedTuple):
@@ -113,15 +114,22 @@ class Model(NamedTuple):
     def feasible(self) -> Feasible:
         return self.arrays.feasible
 
+    def blurred(self, blur: Any) -> "Model":
+        """With each kink smoothed over this share of the size of what it acts on."""
+        if self.program.smooth is None:
+            return self
+        widths = ((blur * size).astype(size.dtype) for size in self.arrays.kink_sizes)
+        return Model(self.program.smooth, self.arrays._replace(data=(*self.arrays.data, *widths)))
+
     def whole(self) -> Objectives:
         """F on all variables, and on their padding, which it ignores."""
-        data, x_scale, f_scale, _ = self.arrays
+        program, own = self.program, self.arrays
         return Objectives(
-            lambda x, smooth: self.program.dense(data, x[: len(x_scale)] * x_scale, smooth) / f_scale, self.program
+            lambda x, offset: program.dense(own.data, x[: program.n] * own.x_scale, offset) / own.f_scale, program
         )
 
     def on(self, index: Array) -> Objectives:
         """F on the variables at `index` (w,), the rest being 0."""
-        data, x_scale, f_scale, _ = self.arrays
-        function, scale = self.program.restrict(data, index), x_scale.at[index].get(mode="clip")
-        return Objectives(lambda z, smooth: function(z * scale, smooth) / f_scale, self.program)
+        own = self.arrays
+        function, scale = self.program.restrict(own.data, index), own.x_scale.at[index].get(mode="clip")
+        return Objectives(lambda z, offset: function(z * scale, offset) / own.f_scale, self.program)

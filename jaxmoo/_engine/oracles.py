@@ -1,10 +1,13 @@
 """The small kernels that call the objectives in all variables, for generic kernels and for the host."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jax import Array
 
-from .model import Model
+from .model import Model, Objectives
+
+WIDE_BLUR = 0.2
 
 
 class At(NamedTuple):
@@ -19,11 +22,12 @@ class Slopes(NamedTuple):
 
 
 class Probe(NamedTuple):
-    """Where to expand weights·F, and how far a root's argument keeps from 0."""
+    """Where to expand weights·F, how far a root's argument keeps from 0, and how blurred the kinks are."""
 
     x: Any
     weights: Any
     offset: Any
+    blur: Any
 
 
 class Expansion(NamedTuple):
@@ -43,4 +47,16 @@ def slopes(model: Model, _: tuple[()], lane: At) -> Slopes:
 
 def expansion(model: Model, _: tuple[()], lane: Probe) -> Expansion:
     """Kernel: the Jacobian, and the whole Hessian, which is for a small n only."""
-    return Expansion(*model.whole().offset_by(lane.offset).expansion(lane.x, lane.weights)[1:])
+    return far_sighted(model, lambda model: model.whole().offset_by(lane.offset), lane.x, lane.weights, lane.blur)
+
+
+def far_sighted(model: Model, part: Callable[[Model], Objectives], z: Array, weights: Array, blur: Array) -> Expansion:
+    """A model for long steps. These cross many kinks, so its curvature is that of a wide blur."""
+    if model.program.smooth is None:
+        return Expansion(*part(model).expansion(z, weights)[1:])
+    return Expansion(part(model.blurred(blur)).jacobian(z)[1], part(model.blurred(WIDE_BLUR)).hessian(z, weights))
+
+
+def kink_arguments(model: Model, _: tuple[()], lane: At) -> tuple[Array, ...]:
+    """Kernel: the size of what each kink acts on."""
+    return tuple(model.program.kink_arguments(model.arrays.data, lane.x[: model.program.n] * model.arrays.x_scale))

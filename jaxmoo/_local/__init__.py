@@ -3,7 +3,7 @@
 The paper's algorithms and the search both build on it.
 """
 
-from . import newton, scaling, starting
+from . import kink_sizes, newton, scaling, starting
 from .hessians import expansion_chunk, expansion_work, expansions, pool_size, rivals
 from .line_search import ARMIJO, FAR, backtrack, first, rounding, segment
 from .newton import Shot, end_anchors, pivot_floor, stiffened
@@ -23,6 +23,7 @@ __all__ = [
     "expansion_work",
     "expansions",
     "first",
+    "kink_sizes",
     "newton",
     "pivot_floor",
     "pool_size",

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._engine import OTHER_OFFSET, Engine, Probe, agreed, expansion
+from .._engine import OTHER_OFFSET, WIDE_BLUR, Engine, Probe, agreed, expansion
 from .._sets import Feasible
 
 _LANES = 8  # about the supports that a round of the search expands, for each thread
@@ -35,7 +35,12 @@ def expansions(engine: Engine, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     k, m, n = len(x), engine.m, engine.n
 
     def at(offset: float) -> list[np.ndarray]:
-        probes = Probe(np.repeat(x.astype(engine.dtype), m, axis=0), np.tile(np.eye(m), (k, 1)), np.full(k * m, offset))
+        probes = Probe(
+            np.repeat(x.astype(engine.dtype), m, axis=0),
+            np.tile(np.eye(m), (k, 1)),
+            np.full(k * m, offset),
+            np.full(k * m, WIDE_BLUR),
+        )
         jacobian, hessian = engine.map(expansion, (), probes, expansion_chunk(engine, n))
         return [jacobian[::m], hessian[:, :n, :n].reshape(k, m, n, n)]
 

@@ -7,14 +7,21 @@ import numpy as np
 from jax import Array, lax
 
 from .._common import CONVERGED, MAX_ITER, NON_FINITE, RUNNING, UNBOUNDED
-from .._engine import Engine, Model, within
+from .._engine import WIDE_BLUR, Engine, Model, within
 from .._sets import IGNORED, best_weights, minimax, mix
 from .line_search import ARMIJO, FAR, backtrack, first, rounding
 
 _TRUST = 10.0  # the longest step, in units of the point's own size
 _MAX_ITER = 80  # enough to run away to FAR, or to cross a flat valley
+_MAX_KINKED_ITER = 300  # over all blurs
+FINEST_BLUR = 1e-8
+_BLUR_DIGITS = 0.55  # of a float's; a finer blur leaves its Hessian too few
+_SHARPENING = 0.1
+_KINK_TOL = 1e-4  # times the blur; a step off a kink promises about the blur times that kink's share of the objective
+_FIRST_DAMPING, _MOST_DAMPING, _DAMPING_RATE = 0.01, 100, 4  # Levenberg's, for a Hessian that is indefinite
+_SLIGHT_DAMPING = 1e-4
 _CANCELLED = 4096, 1e-6  # what a step leaves of an entry is rounding error below this many epsilons, and this share
-_STILL_FALLING = 1e-4  # the gain of a step at a far point that shows an objective to be unbounded
+STILL_FALLING = 1e-4  # the fall in a step at a far point that shows an objective to be unbounded
 _STALLED = 1000  # a failed line search that promised no more than this many roundings is convergence
 _MOST_STIFFNESS = 100  # more would drown the curvature across the front
 _FEW = 3  # objectives, for which a sum that is spelled out is faster than a product
@@ -29,11 +36,15 @@ class Shot(NamedTuple):
     index: Any
     z: Any
     f: Any
+    soft: Any  # F with its kinks blurred, which is what the lane minimises
     blend: Any  # (m, m)
     anchor: Any  # (m,)
     weights: Any  # (m,) the latest λ
     tol: Any  # a step that gains less than this on the Lagrangian is the last
     stiffness: Any  # the penalty along the front that makes a concave front's Hessian positive definite
+    damping: Any  # added to the whole diagonal, as a share of the Hessian's size, where that is not enough
+    blur: Any  # it shrinks each time that the lane converges
+    least_blur: Any
     iterations: Any
     status: Any
 
@@ -57,7 +68,7 @@ def pivot_floor(diagonal: Array, slopes: Array, weights: Array, z: Array) -> Arr
 
 def newton_round(model: Model, settings: Settings, lane: Shot) -> Shot:
     """Kernel: a bounded number of steps."""
-    objectives, piece = model.on(lane.index), model.feasible.piece(lane.index, lane.z)
+    exact, piece, kinked = model.on(lane.index), model.feasible.piece(lane.index, lane.z), bool(model.program.kinks)
     eps = jnp.finfo(lane.z.dtype).eps
 
     def excess(f: Array) -> Array:
@@ -65,9 +76,16 @@ def newton_round(model: Model, settings: Settings, lane: Shot) -> Shot:
 
     def step(state: Shot) -> Shot:
         z, weights, stiffness, iterations = state.z, state.weights, state.stiffness, state.iterations
+        objectives = model.blurred(state.blur).on(lane.index) if kinked else exact
+        tol = lane.tol
+        if kinked:
+            tol = jnp.minimum(jnp.where(state.blur > lane.least_blur, jnp.inf, tol), _KINK_TOL * state.blur)
         f, jacobian, hessian = objectives.expansion(z, mix(weights, lane.blend))
         t, slopes = excess(f).max(), (lane.blend[:, :, None] * jacobian).sum(axis=1)
-        hessian = stiffened(jnp.where(jnp.isfinite(hessian), hessian, 0), slopes, weights, stiffness)
+        hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)
+        damped = hessian + state.damping * jnp.abs(hessian).max() * np.eye(len(z), dtype=z.dtype)
+        hessian = stiffened(damped, slopes, weights, stiffness)
+        tol = tol / (1 + state.damping / _SLIGHT_DAMPING)  # damping hides some of what is left to gain
         best = minimax(z, slopes, excess(f) - t, hessian, piece, pivot_floor(jnp.diagonal(hessian), slopes, weights, z))
         d, gain = best.z - z, -best.value
         noise = (
@@ -79,7 +97,7 @@ def newton_round(model: Model, settings: Settings, lane: Shot) -> Shot:
         alpha = jnp.minimum(1, _TRUST * (1 + jnp.abs(z).max()) / jnp.abs(d).max())
         # The rest of the gain only levels the objectives, which the step does to second order.
         levelling = t - jnp.where(best.weights > 0, best.weights * excess(f), 0).sum()
-        last = (gain - levelling <= lane.tol + noise) & (levelling <= jnp.sqrt(lane.tol) + noise) & (alpha == 1)
+        last = (gain - levelling <= tol + noise) & (levelling <= jnp.sqrt(tol) + noise) & (alpha == 1)
         # The objectives curve apart along d. Bending the path to cancel that keeps full steps acceptable.
         response = best.response - mix(best.weights, best.response)  # only differences are symmetric in the slopes
         gram = ((slopes - mix(best.weights, slopes))[:, None] * response).sum(axis=2)
@@ -106,25 +124,39 @@ def newton_round(model: Model, settings: Settings, lane: Shot) -> Shot:
         moved, far = found.accepted, jnp.abs(z).max() > FAR
         status = first(
             (~finite, NON_FINITE),
-            ((far & (gain > _STILL_FALLING)) | (t < -(FAR**2)), UNBOUNDED),
+            ((far & moved & (t - excess(found.f).max() > STILL_FALLING)) | (t < -(FAR**2)), UNBOUNDED),
             (
-                (last & ((found.alpha == 1) | (gain <= lane.tol + noise)))
+                (last & ((found.alpha == 1) | (gain <= tol + noise)))
                 | far
                 | (~moved & (gain <= eps**0.5 + _STALLED * noise)),
                 CONVERGED,
             ),
-            (~moved | (iterations >= _MAX_ITER), MAX_ITER),
+            (~moved | (iterations >= (_MAX_KINKED_ITER if kinked else _MAX_ITER)), MAX_ITER),
             otherwise=RUNNING,
         )
+        damping = state.damping * jnp.where(found.alpha == 1, 1 / _DAMPING_RATE, 2)
+        damping = jnp.where(
+            best.bent & (stiffness > 0), jnp.maximum(_DAMPING_RATE * state.damping, _FIRST_DAMPING), damping
+        )
+        state = state._replace(damping=jnp.minimum(damping, _MOST_DAMPING))
         stiffness = jnp.where(best.bent, jnp.minimum(4 * stiffness + 1, _MOST_STIFFNESS), stiffness)
         z, f = jnp.where(moved, found.z, z), jnp.where(moved, found.f, f)
         weights = jnp.where(finite, best.weights, weights)
-        return state._replace(z=z, f=f, weights=weights, stiffness=stiffness, iterations=iterations + 1, status=status)
+        if kinked:
+            sharpens = ((status == CONVERGED) | ((status == MAX_ITER) & ~moved)) & (state.blur > lane.least_blur)
+            blur = jnp.where(state.blur * _SHARPENING > 2 * lane.least_blur, state.blur * _SHARPENING, lane.least_blur)
+            state, status = (
+                state._replace(blur=jnp.where(sharpens, blur, state.blur)),
+                jnp.where(sharpens, RUNNING, status),
+            )
+        return state._replace(
+            z=z, soft=f, weights=weights, stiffness=stiffness, iterations=iterations + 1, status=status
+        )
 
     start = lane._replace(z=piece.project(lane.z))
     stop = lane.iterations + settings.steps
     end = lax.while_loop(lambda state: (state.status == RUNNING) & (state.iterations < stop), step, start)
-    return end._replace(f=jnp.where(piece.reachable(), end.f, jnp.nan))
+    return end._replace(f=jnp.where(piece.reachable(), exact.values(end.z) if kinked else end.soft, jnp.nan))
 
 
 def begin(
@@ -135,16 +167,32 @@ def begin(
     weights: Any,
     tol: Any,
     stiffness: Any = 0.0,
+    blurs: tuple[Any, Any] = (WIDE_BLUR, FINEST_BLUR),
 ) -> Shot:
-    """Lanes from sparse points (k, w); the other arguments broadcast."""
+    """Lanes from sparse points (k, w); the other arguments broadcast. `blurs` are the first and the last."""
     k, m = len(z), np.shape(anchor)[-1]
 
     def each(value: Any, *shape: int) -> np.ndarray:
         return np.full((k, *shape), value, z.dtype)
 
     counts = np.zeros(k, np.int32)
-    floats = each(0, m), each(blend, m, m), each(anchor, m), each(weights, m), each(tol), each(stiffness)
-    return Shot(index.copy(), z.copy(), *floats, counts, counts + RUNNING)
+    blur, least_blur = (np.maximum(each(part), np.finfo(z.dtype).eps ** _BLUR_DIGITS) for part in blurs)
+    return Shot(
+        index=index.copy(),
+        z=z.copy(),
+        f=each(0, m),
+        soft=each(0, m),
+        blend=each(blend, m, m),
+        anchor=each(anchor, m),
+        weights=each(weights, m),
+        tol=each(tol),
+        stiffness=each(stiffness),
+        damping=each(0),
+        blur=blur,
+        least_blur=least_blur,
+        iterations=counts,
+        status=counts + RUNNING,
+    )
 
 
 def end_anchors(m: int) -> np.ndarray:

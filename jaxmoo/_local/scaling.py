@@ -11,20 +11,25 @@ import numpy as np
 from jax import Array
 
 from .._common import UNBOUNDED
-from .._engine import Cloud, Engine, Model, cloud, extent, join, places, rows
+from .._engine import WIDE_BLUR, Cloud, Engine, Model, cloud, extent, join, places, rows
 from . import newton, starting
 from .hessians import expansions, pool_size
+from .line_search import FAR
 
 _BLOCK = 24
 _EXACT_WORK = 1e11
+_ON_THE_WAY = np.array([1e-4, 1e-2, 1])  # shares of the way to a lane that ran away
+_ABYSS = 1e6  # a fall that needs no second look, as along a curved valley
+_NOISE = 1e-10  # an objective whose minimum is this much nearer than another's is at its minimum, up to rounding
 
 
 class Units(NamedTuple):
-    """Powers of two, and the size (m, n) of each Hessian's diagonal in the user's units."""
+    """Powers of two; and the size of each Hessian's diagonal and of each kink's argument, in the user's units."""
 
     x_scale: np.ndarray
     f_scale: np.ndarray
     diagonals: np.ndarray
+    kinks: np.ndarray
 
 
 class RunawayError(Exception):
@@ -37,14 +42,14 @@ class RunawayError(Exception):
 def block_derivatives(model: Model, _: tuple[()], lane: tuple[Array, Array, Array]) -> tuple[Array, Array]:
     """Kernel: the gradient and the Hessian's diagonal of weights·F, for a block of variables."""
     index, z, weights = lane
-    regular = model.on(index).regular
+    regular = model.blurred(WIDE_BLUR).on(index).regular
     return regular(lambda f: f.gradient(z, weights)), regular(lambda f: jnp.diagonal(f.hessian(z, weights)))
 
 
 def sampled_derivatives(model: Model, _: tuple[()], lane: tuple[Array, Array, Array]) -> tuple[Array, Array]:
     """Kernel: the gradient of weights·F, and its Hessian times some vectors."""
     x, weights, vectors = lane
-    regular = model.whole().regular
+    regular = model.blurred(WIDE_BLUR).whole().regular
     return regular(lambda f: f.gradient(x, weights)), regular(lambda f: jax.vmap(f.curvature(x, weights))(vectors))
 
 
@@ -114,13 +119,18 @@ def guess(engine: Engine, index: np.ndarray, z: np.ndarray, rng: np.random.Gener
     gradient, diagonal = derivatives(engine, index, z, rng)
     feasible, count = engine.task.feasible, max(engine.feasible.s, 3)
     with np.errstate(all="ignore"):
+        steps = np.array([_typical(row, count) for row in gradient / diagonal])
+        gradient = np.where((steps < _NOISE * np.nanmax([*steps, 0]))[:, None], 0, gradient)
         gains = gradient * np.minimum(gradient / diagonal, feasible.high - feasible.low)
         f_scale = np.array([_typical(row, count) for row in gains])
         lengths = _lengths(engine, gradient, diagonal, f_scale)
         changes = [_typical(row, count) for row in gradient * lengths + diagonal * lengths**2]
         f_scale = np.nan_to_num(np.where(np.isnan(f_scale), changes, f_scale), nan=1.0)
         return Units(
-            _power_of_two(_lengths(engine, gradient, diagonal, f_scale)), _power_of_two(f_scale), diagonal
+            _power_of_two(_lengths(engine, gradient, diagonal, f_scale)),
+            _power_of_two(f_scale),
+            diagonal,
+            engine.kink_sizes,
         ), gradient
 
 
@@ -129,10 +139,20 @@ def blend(span: np.ndarray, eps: float) -> np.ndarray:
     return (np.eye(len(span)) + eps**0.5 / 2) / span
 
 
-def check_bounded(lanes: newton.Shot, objective: np.ndarray) -> None:
-    """Raise `RunawayError` if a lane that minimised one objective ran away."""
-    if (lanes.status == UNBOUNDED).any():
-        raise RunawayError(np.unique(objective[lanes.status == UNBOUNDED]))
+def check_bounded(engine: Engine, lanes: newton.Shot, objective: np.ndarray) -> None:
+    """Raise `RunawayError` if a lane ran away, and its objective is seen to keep falling on the way there.
+
+    A lane may also drift far along a ray or a plateau on which nothing changes.
+    """
+    if not (away := np.flatnonzero(lanes.status == UNBOUNDED)).size:
+        return
+    home = engine.dense(*(part[None] for part in engine.feasible.witness))
+    path = home + _ON_THE_WAY[:, None, None] * (engine.dense(lanes.index[away], lanes.z[away]) - home)
+    f = engine.evaluate(path.reshape(-1, engine.n)).reshape(len(path), len(away), engine.m)
+    own = f[:, np.arange(len(away)), objective[away]]
+    falling = (np.diff(own, axis=0) < -newton.STILL_FALLING).all(axis=0) | (own[0] - own[-1] > _ABYSS)
+    if (falling := falling | (own[-1] < -FAR)).any():
+        raise RunawayError(np.unique(objective[away][falling]))
 
 
 def ends(engine: Engine, u: np.ndarray) -> Cloud:
@@ -144,9 +164,11 @@ def ends(engine: Engine, u: np.ndarray) -> Cloud:
     pure = newton.begin(index, z, np.eye(m), anchors, weights, 1e-6)
     blended = newton.begin(index, z, blend(np.ones(m), engine.eps), anchors, weights, engine.eps**0.75)
     lanes = newton.run(engine, join(pure, blended))
-    check_bounded(lanes, np.tile(objective, 2))
+    check_bounded(engine, lanes, np.tile(objective, 2))
     lanes = rows(lanes, slice(len(z), None))
-    value = np.where(np.isfinite(lanes.f).all(axis=1), lanes.f[np.arange(len(z)), objective], np.inf)
+    value = np.where(
+        np.isfinite(lanes.f).all(axis=1) & (lanes.status != UNBOUNDED), lanes.f[np.arange(len(z)), objective], np.inf
+    )
     return cloud(rows(lanes, places(objective, value) == 0))
 
 
@@ -161,4 +183,4 @@ def refine(engine: Engine, units: Units, gradient: np.ndarray, corners: Cloud) -
     )
     size = np.linalg.norm(sizes, axis=1).max()
     lengths *= size / np.clip(size, 1 / 4, 4) if size > 1e-6 else 1
-    return Units(_power_of_two(lengths), f_scale, units.diagonals)
+    return units._replace(x_scale=_power_of_two(lengths), f_scale=f_scale)

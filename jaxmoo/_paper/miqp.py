@@ -85,7 +85,7 @@ def _in_units(engine: Engine, lengths: np.ndarray) -> tuple[Engine, np.ndarray]:
     if (np.isinf([own.low, own.high]) != np.isinf([engine.feasible.low, engine.feasible.high])).any():
         return engine, np.ones(engine.n)  # a fence is drawn in the engine's units, which `solve` has chosen
     scaled, factor = copy.copy(engine), 2.0 ** np.round(np.log2(lengths))
-    scaled.rescale(engine.x_scale * factor, engine.f_scale)
+    scaled.rescale(engine.x_scale * factor, engine.f_scale, engine.kink_sizes)
     return scaled, factor
 
 

@@ -254,7 +254,8 @@ class Flattener:
             return value()
         with self._apart() as ops:
             outputs = tuple(value())
-        blocks, params = [Block((), needed(ops, outputs), outputs)], dict[str, Any](moving=moving)
+        blocks, library = [Block((), needed(ops, outputs), outputs)], library_name(eqn.params.get("call_jaxpr"))
+        params: dict[str, Any] = {"moving": moving, "library": library}
         try:
             with self._occasion.tracing():
                 rule = _trace_rule(kind, eqn, moving)

@@ -67,35 +67,35 @@ def needed(ops: Sequence[Op], outputs: Sequence[int]) -> tuple[Op, ...]:
     return tuple(reversed(kept))
 
 
-def run(op: Op, values: Sequence[Any], smooth: float = 0) -> list[Any]:
-    """Apply one operation. A root's derivative is infinite at 0, so its argument moves `smooth` tiny steps off it."""
+def run(op: Op, values: Sequence[Any], offset: float = 0) -> list[Any]:
+    """Apply one operation. A root's derivative is infinite at 0, so its argument moves `offset` tiny steps off it."""
     if op.apply is None:
-        return list(_WITH_BLOCKS[op.name](op, list(values), smooth))
+        return list(_WITH_BLOCKS[op.name](op, list(values), offset))
     if (
         op.name in STEEP_AT_ZERO
-        and not (isinstance(smooth, int) and smooth == 0)
+        and not (isinstance(offset, int) and offset == 0)
         and jnp.issubdtype(op.takes[0].dtype, jnp.floating)
     ):
         base, dtype = values[0], op.takes[0].dtype
-        tiny = smooth * float(jnp.finfo(dtype).eps) ** 3
+        tiny = offset * float(jnp.finfo(dtype).eps) ** 3
         values = [base + jnp.where(base == 0, tiny, 0).astype(dtype), *values[1:]]
     result = op.apply(*values, **op.params)
     return list(result) if isinstance(result, list | tuple) else [result]
 
 
-def _run_block(op: Op, which: int, outer: Sequence[Any], own: Sequence[Any], smooth: float) -> list[Any]:
+def _run_block(op: Op, which: int, outer: Sequence[Any], own: Sequence[Any], offset: float) -> list[Any]:
     block = op.blocks[which]
     known = dict(zip(op.inputs, outer)) | dict(zip(block.inputs, own))
     for inner in block.ops:
-        known.update(zip(inner.outputs, run(inner, [known[slot] for slot in inner.inputs], smooth)))
+        known.update(zip(inner.outputs, run(inner, [known[slot] for slot in inner.inputs], offset)))
     return [known[slot] for slot in block.outputs]
 
 
-def _scan(op: Op, values: list[Any], smooth: float) -> Sequence[Any]:
+def _scan(op: Op, values: list[Any], offset: float) -> Sequence[Any]:
     carried, scanned = op.params["carried"], op.params["scanned"]
 
     def step(carry: list[Any], entries: list[Any]) -> tuple[list[Any], list[Any]]:
-        results = _run_block(op, 0, values, [*carry, *entries], smooth)
+        results = _run_block(op, 0, values, [*carry, *entries], offset)
         return results[:carried], results[carried:]
 
     options = {key: op.params[key] for key in ("length", "reverse", "unroll")}
@@ -103,22 +103,22 @@ def _scan(op: Op, values: list[Any], smooth: float) -> Sequence[Any]:
     return [*carry, *stacked]
 
 
-def _while(op: Op, values: list[Any], smooth: float) -> Sequence[Any]:
+def _while(op: Op, values: list[Any], offset: float) -> Sequence[Any]:
     return lax.while_loop(
-        lambda carry: _run_block(op, 0, values, carry, smooth)[0],
-        lambda carry: _run_block(op, 1, values, carry, smooth),
+        lambda carry: _run_block(op, 0, values, carry, offset)[0],
+        lambda carry: _run_block(op, 1, values, carry, offset),
         values[: len(op.outputs)],
     )
 
 
-def _cond(op: Op, values: list[Any], smooth: float) -> Sequence[Any]:
+def _cond(op: Op, values: list[Any], offset: float) -> Sequence[Any]:
     def branch(which: int) -> Callable[[], list[Any]]:
-        return lambda: _run_block(op, which, values, (), smooth)
+        return lambda: _run_block(op, which, values, (), offset)
 
     return lax.switch(values[0], [branch(which) for which in range(len(op.blocks))])
 
 
-def _custom_jvp(op: Op, values: list[Any], smooth: float) -> Sequence[Any]:
+def _custom_jvp(op: Op, values: list[Any], offset: float) -> Sequence[Any]:
     """Block 1 takes the tangents of the moving inputs, and gives the outputs and the inexact ones' tangents."""
     call = jax.custom_jvp(lambda *values: _run_block(op, 0, values, (), 0))
 
@@ -126,7 +126,7 @@ def _custom_jvp(op: Op, values: list[Any], smooth: float) -> Sequence[Any]:
     def rule(primals: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
         if len(op.blocks) < 2:
             raise TypeError(op.params["failure"])
-        results = _run_block(op, 1, primals, [tangents[i] for i in op.params["moving"]], smooth)
+        results = _run_block(op, 1, primals, [tangents[i] for i in op.params["moving"]], offset)
         slopes = iter(results[len(op.gives) :])
         blank = jax.dtypes.float0
         return results[: len(op.gives)], [
@@ -136,13 +136,13 @@ def _custom_jvp(op: Op, values: list[Any], smooth: float) -> Sequence[Any]:
     return call(*values)
 
 
-def _custom_vjp(op: Op, values: list[Any], smooth: float) -> Sequence[Any]:
+def _custom_vjp(op: Op, values: list[Any], offset: float) -> Sequence[Any]:
     """Block 1 takes the cotangents of the inexact outputs, and gives those of the moving inputs."""
     call = jax.custom_vjp(lambda *values: _run_block(op, 0, values, (), 0))
 
     def backward(primals: Any, cotangents: Any) -> tuple[Any, ...]:
         given = [part for part, kind in zip(cotangents, op.gives) if kind.inexact]
-        results = dict(zip(op.params["moving"], _run_block(op, 1, primals, given, smooth)))
+        results = dict(zip(op.params["moving"], _run_block(op, 1, primals, given, offset)))
         return tuple(results.get(i) for i in range(len(primals)))
 
     call.defvjp(lambda *values: (call(*values), values), backward)

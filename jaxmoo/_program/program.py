@@ -15,10 +15,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .kinks import Kink
 from .operations import STEEP_AT_ZERO, Op, Type, everywhere, run
 from .windows import Window, narrowed
 
-_TRANSCENDENTAL = {"exp", "expm1", "log", "log1p", "logistic", "tanh", "sin", "cos", "pow", "erf", "logaddexp"}
+_TRANSCENDENTAL = {
+    "exp",
+    "expm1",
+    "log",
+    "log1p",
+    "logistic",
+    "tanh",
+    "sin",
+    "cos",
+    "pow",
+    "erf",
+    "logaddexp",
+    "sort",
+    "top_k",
+}
 
 
 @dataclasses.dataclass(eq=False)
@@ -35,6 +50,8 @@ class Program:
     shareable: bool  # whether the key says all that they do
     gradient: str = "reverse"
     hessian: str = "forward"
+    smooth: "Program | None" = None  # with a stand-in for each kink; its data end with their widths
+    kinks: Sequence[Kink] = ()
     kernels: collections.OrderedDict[Any, Any] = dataclasses.field(default_factory=collections.OrderedDict)
 
     @functools.cached_property
@@ -43,7 +60,7 @@ class Program:
 
     @functools.cached_property
     def steep(self) -> bool:
-        """Whether `smooth` can change anything."""
+        """Whether `offset` can change anything."""
         return any(op.name in STEEP_AT_ZERO for op in everywhere(self.ops))
 
     @functools.cached_property
@@ -53,13 +70,25 @@ class Program:
     def _start(self, data: Sequence[Array]) -> dict[int, Any]:
         return dict(zip(self.data_slots, data))
 
-    def dense(self, data: Sequence[Array], x: Array, smooth: float = 0) -> Array:
+    def dense(self, data: Sequence[Array], x: Array, offset: float = 0) -> Array:
         """F(x): (n,) -> (m,)."""
+        return self._everything(data, x, offset)[self.output]
+
+    def kink_arguments(self, data: Sequence[Array], x: Array) -> list[Array]:
+        """At x, the size of what each kink acts on, in the shape of its width."""
+        assert self.smooth is not None
+        tiny = [
+            jnp.full(kink.kind.shape, jnp.finfo(kink.kind.dtype).tiny ** 0.25, kink.kind.dtype) for kink in self.kinks
+        ]
+        known = self.smooth._everything([*data, *tiny], x, 0)
+        return [kink.size([known[slot] for slot in kink.measured], self.data_slots) for kink in self.kinks]
+
+    def _everything(self, data: Sequence[Array], x: Array, offset: float) -> dict[int, Any]:
         known = self._start(data) | {0: x}
         for op in self.ops:
             values = [known[slot] for slot in op.inputs]
-            known.update(zip(op.outputs, _product(op, *values) if op.rule == "matrix" else run(op, values, smooth)))
-        return known[self.output]
+            known.update(zip(op.outputs, _product(op, *values) if op.rule == "matrix" else run(op, values, offset)))
+        return known
 
     def restrict(self, data: Sequence[Array], index: Array) -> Callable[[Array, float], Array]:
         """F as a function of the entries at `index` (w,), the rest being 0. An index of n is padding.
@@ -90,7 +119,7 @@ class Program:
 
         bases, elsewhere = self._off_support(fixed, places)
 
-        def function(z: Array, smooth: float = 0) -> Array:
+        def function(z: Array, offset: float = 0) -> Array:
             known = fixed | {0: jnp.where(inside((0, self.n)), z, 0)}
 
             def whole(slot: int) -> Any:
@@ -111,16 +140,16 @@ class Program:
                 if op.rule.startswith("patch"):
                     parts = [part(slot, window, -1) for slot in op.inputs]
                     if op.rule == "patch":
-                        results = [_patch(op, parts, len(index), smooth)]
+                        results = [_patch(op, parts, len(index), offset)]
                     else:
                         results = [elsewhere[op.outputs] + _total(op, parts, inside(window))]
                 elif op.rule == "matrix":
                     (shape, dtype), flat = op.gives[0], known[op.inputs[0]] @ rows[op.outputs]
                     results = [flat.reshape((*shape[:-1], -1) if op.outputs[0] in narrow else shape).astype(dtype)]
                 elif op.outputs and op.outputs[0] in narrow:
-                    results = run(op, [part(slot, narrow[op.outputs[0]], -1) for slot in op.inputs], smooth)
+                    results = run(op, [part(slot, narrow[op.outputs[0]], -1) for slot in op.inputs], offset)
                 elif op.rule == "map":
-                    results = run(op, [part(slot, window) for slot in op.inputs], smooth)
+                    results = run(op, [part(slot, window) for slot in op.inputs], offset)
                 elif op.rule == "slice":
                     results = [jnp.where(inside(self.windows[op.outputs[0]]), known[op.inputs[0]], 0)]
                 elif op.rule == "sum":
@@ -129,7 +158,7 @@ class Program:
                     axes = op.params["dimension_numbers"][0]
                     results = run(op, [part(slot, window, axis[0]) for slot, axis in zip(op.inputs, axes)])
                 else:
-                    results = run(op, [whole(slot) for slot in op.inputs], smooth)
+                    results = run(op, [whole(slot) for slot in op.inputs], offset)
                 known.update(zip(op.outputs, results))
             return whole(self.output)
 
@@ -173,9 +202,9 @@ class Program:
         return float(rows + sum(_size(op.takes[0]) for op in self.ops if op.rule.startswith("patched")))
 
 
-def _patch(op: Op, parts: list[Any], width: int, smooth: float) -> Array:
+def _patch(op: Op, parts: list[Any], width: int, offset: float) -> Array:
     if op.name != "broadcast_in_dim":
-        return run(op, parts, smooth)[0]
+        return run(op, parts, offset)[0]
     params = op.params
     return jax.lax.broadcast_in_dim(parts[0], (*params["shape"][:-1], width), params["broadcast_dimensions"])
 

@@ -18,6 +18,7 @@ from jax import Array
 from .broadcasts import crossed_size
 from .fingerprint import digest
 from .flatten import EscapedError, Flattener
+from .kinks import smoothed
 from .operations import Type, needed
 from .program import Program
 from .scope import Occasion, precision
@@ -28,7 +29,7 @@ MAX_PROGRAMS = 16
 _ALWAYS_DIFFERENTIABLE = frozenset(
     """add add_any sub mul div neg abs max min square sqrt rsqrt pow integer_pow exp expm1 log log1p logaddexp logistic
     sin cos sinh cosh tanh erf dot_general reduce_sum reduce_max reduce_min slice squeeze reshape transpose rev stack
-    concatenate broadcast_in_dim convert_element_type select_n lt le gt ge eq ne and or not""".split()  # noqa: SIM905
+    concatenate broadcast_in_dim convert_element_type select_n lt le gt ge eq ne and or not sort top_k""".split()  # noqa: SIM905
 )
 _programs: collections.OrderedDict[str, Program] = collections.OrderedDict()
 _lock = threading.Lock()
@@ -55,15 +56,31 @@ def trace(function: Callable[..., Array], n: int, dtype: np.dtype, arrays: Seque
             flat, output, crossed = _flattened(function, n, dtype, arrays, widen=True)
         except TypeError:
             raise error from error.__cause__
-    ops, windows = with_rules(needed(flat.ops, [output]), flat, n)
-    read = [*(slot for op in ops for slot in op.inputs), output]
-    slots = list(dict.fromkeys(slot for slot in read if slot in flat.fixed))
-    key = digest(ops, slots, output, flat.types[0], [flat.types[slot] for slot in slots])
-    program = Program(n, flat.types[output].shape[0], ops, slots, windows, output, key, flat.shareable)
+    with precision(dtype):
+        program = _program(flat, output, n)
+    slots = program.data_slots
     with precision(dtype):
         data = tuple(jax.device_put(on_host(flat.fixed[slot])) for slot in slots)
         program = _shared(program, data, jax.ShapeDtypeStruct((n,), dtype))
     return Traced(program, data, flat.captured, crossed)
+
+
+def _program(flat: Flattener, output: int, n: int) -> Program:
+    """The program, with its smooth version if it has kinks. That reads the same data, and then the kinks' widths."""
+    exact = needed(flat.ops, [output])
+    soft, kinks = smoothed(exact, output, flat)
+    versions = [with_rules(ops, flat, n) for ops in ((exact, soft) if kinks else (exact,))]
+    ops, widths = [op for own, _ in versions for op in own], [kink.width for kink in kinks]
+    read = [*(slot for op in ops for slot in op.inputs), output]
+    slots = list(dict.fromkeys(slot for slot in read if slot in flat.fixed and slot not in widths))
+    key = digest(ops, slots + widths, output, flat.types[0], [flat.types[slot] for slot in slots])
+    program, *smooth = (
+        Program(n, flat.types[output].shape[0], own, its_slots, windows, output, key, flat.shareable)
+        for (own, windows), its_slots in zip(versions, (slots, slots + widths))
+    )
+    if kinks:
+        program.smooth, program.kinks = smooth[0], kinks
+    return program
 
 
 def _flattened(
@@ -122,6 +139,8 @@ def _shared(program: Program, data: Sequence[Array], x: jax.ShapeDtypeStruct) ->
     if not (program.shareable and all(op.name in _ALWAYS_DIFFERENTIABLE for op in program.ops)):
         program.gradient = _gradient_mode(program, data, x)
         program.hessian = _hessian_mode(program, data, x)
+    if program.smooth:
+        program.smooth.gradient, program.smooth.hessian = program.gradient, program.hessian
     if not program.shareable:
         return program
     with _lock:

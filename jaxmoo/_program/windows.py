@@ -15,8 +15,9 @@ Window = tuple[int, int]
 
 _PATCH_FROM = 128  # below this n, a dense vector is as cheap
 _KEEPS_ZERO = {"neg", "abs", "square", "copy", "tanh", "sin", "log1p", "expm1", "sqrt", "sign"}
+_KEEPS_ZERO |= {"soft_abs", "soft_sqrt"}
 _ENTRYWISE = _KEEPS_ZERO | {"add", "sub", "mul", "div", "max", "min", "pow", "integer_pow", "rsqrt", "select_n"}
-_ENTRYWISE |= {"exp", "log", "logistic", "cos", "cosh", "lt", "le", "gt", "ge"}
+_ENTRYWISE |= {"exp", "log", "logistic", "cos", "cosh", "lt", "le", "gt", "ge", "soft_max", "soft_min", "switched"}
 
 
 def _sparse_rule(op: Op, windows: Sequence[Window | None]) -> tuple[str, Window | None]:

@@ -9,7 +9,7 @@ import numpy as np
 from .._common import UNBOUNDED, warn
 from .._engine import Cloud, Engine, cloud, empty, extent, join, merge, points_of, rows, thin
 from .._gurobi import Gurobi, LicenceError
-from .._local import RunawayError, Units, newton, scaling, starting
+from .._local import RunawayError, Units, kink_sizes, newton, scaling, starting
 from .._paper import Oracle, lipschitz, moiht, mospd, sfsd, weighted_sums
 from .._search import Search, levels
 from . import effort, isolated
@@ -64,7 +64,7 @@ class Pipeline:
     def first_state(self, found: Cloud, earlier: Cloud) -> State:
         """The state before any stage has run."""
         engine = self.engine
-        units = Units(np.ones(engine.n), np.ones(engine.m), np.zeros((engine.m, 0)))
+        units = Units(np.ones(engine.n), np.ones(engine.m), np.zeros((engine.m, 0)), engine.kink_sizes)
         return State(
             stage=Stage.UNITS,
             round=0,
@@ -115,7 +115,7 @@ class Pipeline:
 
     def _rescale(self, units: Units, fence: float) -> None:
         if self._scaled_to is None or self._scaled_to[0] is not units or self._scaled_to[1] != fence:
-            self.engine.rescale(units.x_scale, units.f_scale, fence)
+            self.engine.rescale(units.x_scale, units.f_scale, units.kinks, fence)
             self._scaled_to = units, fence
 
     def _outward(self, points: Cloud) -> Cloud:
@@ -162,13 +162,24 @@ class Pipeline:
             stage=Stage.UNITS, wave=0, fence=fence, unbounded=unbounded, reached=empty(self.engine), search=None
         )
 
+    def _with_kinks(self, units: Units, around: Cloud, fence: float, rng: np.random.Generator) -> Units:
+        if self.engine.kinked:
+            units = units._replace(kinks=kink_sizes.measure(self.engine, around, rng))
+            self._rescale(units, fence)
+        return units
+
     def _find_units(self, state: State, rng: np.random.Generator) -> State:
         engine, units, gradient = self.engine, state.units, None
         if not units.diagonals.size:
             base = cloud(self._evaluated(np.zeros((1, engine.n))))
             base = base if len(base.f) else self.best
-            units, gradient = scaling.guess(engine, base.index[0], base.z[0], rng)
-            self._rescale(units, state.fence)
+            for _ in range(2 if engine.kinked else 1):  # the units and the kinks' sizes depend on each other
+                units = self._with_kinks(units, self._inward(base), state.fence, rng)
+                if engine.kinked:
+                    self._rescale(state.units._replace(kinks=units.kinks), state.fence)
+                units, gradient = scaling.guess(engine, base.index[0], base.z[0], rng)
+                self._rescale(units, state.fence)
+            units = self._with_kinks(units, self._inward(base), state.fence, rng)
         known = self._inward(rows(self.best, self.best.f.argmin(axis=0)))
         u = starting.draw(engine, 2, rng, (-1, 1)) / math.sqrt(engine.width)
         if gradient is not None:  # tiny values on each objective's steepest variables choose those as a support
@@ -185,6 +196,8 @@ class Pipeline:
         state = state._replace(corners=self._outward(corners) if len(corners.f) else self._outward(known))
         if gradient is not None and len(corners.f):
             units = scaling.refine(engine, units, gradient, corners)
+            self._rescale(units, state.fence)
+            units = self._with_kinks(units, self._inward(state.corners), state.fence, rng)
         return state._replace(stage=Stage.PHASE_ONE, units=units)
 
     def _phase_one(self, state: State, rng: np.random.Generator) -> State:

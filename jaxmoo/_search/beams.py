@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._engine import Cloud, places, rows, signatures
+from .._engine import Cloud, places, rows, scramble, signatures
 from .._sets import Feasible
 
 
@@ -19,7 +19,8 @@ class Entries(NamedTuple):
     f: np.ndarray
     weights: np.ndarray
     stiffness: np.ndarray
-    key: np.ndarray  # a hash of the support
+    key: np.ndarray  # a hash of the support, plus the basin
+    basin: np.ndarray  # a label that descendants inherit, where one support may hold several minima; else 0
     ray: np.ndarray
     tribe: np.ndarray  # 0 is the ray's beam; any other is one walker, which competes only with itself
     t: np.ndarray
@@ -33,6 +34,8 @@ class State(NamedTuple):
     level: int
     turn: int
     trapped: bool  # whether a shake has ever beaten what swaps alone found
+    rugged: bool  # whether a lane has met negative curvature
+    repeats: int  # levels that were run again, because the front's extent changed under them
     ideal: np.ndarray  # (m,)
     span: np.ndarray  # (m,)
     anchors: np.ndarray  # (rays, m)
@@ -59,6 +62,7 @@ def candidates(feasible: Feasible, points: Cloud, ray: np.ndarray, weights: np.n
         weights=weights,
         stiffness=np.zeros(k),
         key=key,
+        basin=np.zeros(k, np.uint64),
         ray=ray,
         tribe=np.zeros(k, int),
         t=np.full(k, -np.inf),
@@ -72,6 +76,22 @@ def sent(entries: Entries, ray: np.ndarray) -> Entries:
     m = entries.weights.shape[1]
     weights = np.where((ray < m)[:, None], np.eye(m)[ray % m], entries.weights)
     return entries._replace(ray=ray, tribe=0 * ray, weights=weights, t=np.full(len(ray), -np.inf))
+
+
+def in_new_basins(entries: Entries, labels: np.ndarray) -> Entries:
+    """The entries as starts that may lead to other minima than those known on their supports."""
+    basin = scramble(labels)
+    return entries._replace(key=entries.key - entries.basin + basin, basin=basin)
+
+
+def repeated(entries: Entries, score: np.ndarray, tolerance: float) -> np.ndarray:
+    """A mask of the entries that a better one of their beam makes needless: it has their key, or their minimum."""
+    beam = scramble(beam_of(entries))
+    mask, support = places(entries.key + beam, score) > 0, entries.key - entries.basin + beam
+    if entries.basin.any():
+        order = np.lexsort((score, support))
+        mask[order[1:]] |= (np.diff(support[order]) == 0) & (np.diff(score[order]) < tolerance)
+    return mask
 
 
 def leaders(beams: Entries) -> Entries:

@@ -24,6 +24,7 @@ _MOST_FOR_MOVES = 1e8
 _MOST_FOR_DENSE_MOVES = 1e7
 _MOST_FOR_DENT_SHAKES = 1e6
 _FEWEST_UNITS_FOR_DENT_SHAKES = 33  # with fewer, swaps alone find the supports in dents
+_RUGGED_WALKERS = 3  # times as many
 _DENT_WALKERS = 900  # over all rays, of which only those at crossings get their share
 
 
@@ -37,6 +38,7 @@ class Level(NamedTuple):
     walkers: int = 0  # descents from fresh starts, over all rays, in a shake
     shakes: int = 0  # that must fail in a row before a ray is left
     focused: bool = False  # whether moves and shakes keep to the rays where supports cross
+    blur: float = 1e-2  # of the kinks; supports compete under the same, so its bias nearly cancels
 
 
 def propose_work(engine: Engine) -> float:
@@ -73,6 +75,11 @@ def _dense_rays(m: int, points: int) -> int:
     return 1 + max(points - 1, 1) * math.ceil(_FEWEST_DENSE_RAYS / points)
 
 
+def for_rugged(level: Level) -> Level:
+    """Where one support holds several minima, only fresh starts find the others."""
+    return level._replace(beam=max(level.beam, 2), walkers=_RUGGED_WALKERS * level.walkers, shakes=max(level.shakes, 2))
+
+
 def plan(engine: Engine, points: int) -> list[Level]:
     """Ever denser rays, with less search on each; the last level only fills the front."""
     m, work = engine.m, propose_work(engine) + _STEPS_IN_A_TRY * newton.step_work(engine)
@@ -80,7 +87,7 @@ def plan(engine: Engine, points: int) -> list[Level]:
     first = _first_level(engine, coarse, work)
     if m == 1:  # the one ray gets the effort of several
         wider = first._replace(beam=4 * first.beam, moves=4 * first.moves, tabu=2 * first.tabu)
-        return [wider._replace(rays=0, shakes=first.shakes + 2)]
+        return [wider._replace(rays=0, shakes=first.shakes + 2, blur=1e-4)]
     second = first._replace(
         rays=medium,
         tabu=first.tabu // 2,
@@ -92,9 +99,10 @@ def plan(engine: Engine, points: int) -> list[Level]:
         beam=first.beam if work < _MOST_FOR_BEAMS else 1,
         moves=2 * first.moves if work < _MOST_FOR_MOVES else 0,
         focused=True,
+        blur=1e-3,
     )
     many_rivals = len(engine.feasible.members) >= _FEWEST_UNITS_FOR_DENT_SHAKES
     if m == 2 and first.tabu and many_rivals and work < _MOST_FOR_DENT_SHAKES:
         third = third._replace(tabu=1, walkers=_DENT_WALKERS, shakes=1)
     moves = 2 * first.moves if m == 2 and work < _MOST_FOR_DENSE_MOVES else 0
-    return [first, second, third, Level(rays=_dense_rays(m, points) - m, beam=1, moves=moves, focused=True)]
+    return [first, second, third, Level(rays=_dense_rays(m, points) - m, beam=1, moves=moves, focused=True, blur=1e-4)]

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._engine import CHUNK, Engine, Exchange, Expansion, Generic, Model, Probe, expansion
+from .._engine import CHUNK, Engine, Exchange, Expansion, Generic, Model, Probe, expansion, far_sighted
 from .._local import Shot, expansion_chunk, pivot_floor, pool_size, rivals, stiffened
 from .._sets import Feasible, inverse, largest, mix, take
 from . import tabu
@@ -52,7 +52,7 @@ def shortlist(model: Model, settings: Curvatures, lane: Shot) -> Shortlist:
     """Kernel: for a large n, the model on the support and on the variables that promise most."""
     feasible, diagonals = model.feasible, settings.diagonals
     weights, piece = mix(lane.weights, lane.blend), feasible.piece(lane.index, lane.z)
-    gradient = model.whole().gradient(feasible.spread(lane.index, lane.z), weights)
+    gradient = model.blurred(lane.least_blur).whole().gradient(feasible.spread(lane.index, lane.z), weights)
     if feasible.total is not None:
         gradient -= _level(take(gradient, lane.index), piece.loose(lane.z), lane.z)
     curvature = mix(weights, diagonals) + jnp.finfo(gradient.dtype).eps ** 0.5 * jnp.abs(gradient).max()
@@ -66,7 +66,7 @@ def shortlist(model: Model, settings: Curvatures, lane: Shot) -> Shortlist:
     others = largest(gain, min(rivals(feasible.width), feasible.n))
     others = jnp.where(gain[others] > -jnp.inf, others, feasible.n)
     pool, z = jnp.concatenate([lane.index, others]), jnp.pad(lane.z, (0, len(others)))
-    return Shortlist(pool, *model.on(pool).expansion(z, weights)[1:])
+    return Shortlist(pool, *far_sighted(model, lambda model: model.on(pool), z, weights, lane.least_blur))
 
 
 def _level(gradient: Array, loose: Array, z: Array) -> Array:
@@ -80,7 +80,7 @@ def proposals(engine: Engine, diagonals: np.ndarray, shots: Shot, seeds: np.ndar
     pool = pool_size(engine.feasible)
     if pool == engine.n:
         weights = (shots.weights[:, :, None] * shots.blend).sum(axis=1)
-        query: Any = Probe(engine.dense(shots.index, shots.z), weights, np.ones(len(seeds)))
+        query: Any = Probe(engine.dense(shots.index, shots.z), weights, np.ones(len(seeds)), shots.least_blur)
         exchange = Exchange(expansion, propose)
     else:
         query, exchange = shots, Exchange(shortlist, propose, Curvatures(diagonals))

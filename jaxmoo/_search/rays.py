@@ -3,13 +3,17 @@
 A ray is the line a + t·(1, …, 1) in objectives scaled to the front's extent.
 """
 
+from typing import Any
+
 import numpy as np
 
-from .._engine import Cloud, extent, join, merge, reach, rows, thin
+from .._engine import Cloud, extent, join, reach, rows, thin
 from .._local import end_anchors
 from .._sets import Feasible
-from .beams import Entries, State, candidates, leaders, sent
+from .beams import Entries, State, candidates, in_new_basins, leaders, sent
 from .levels import Level
+
+_AHEAD = 1e-4  # of the extent
 
 
 def _flat(points: np.ndarray) -> np.ndarray:
@@ -65,8 +69,23 @@ def _laid(number: int, known: Cloud, found: Cloud, level: Level, rng: np.random.
     inner = _anchors((found.f - ideal) / span if m > 2 and number else unit, level.rays, bool(level.moves), rng)
     spots = np.vstack([unit[unit.argmin(axis=0)], inner])
     near = _nearest(spots, spots, 3 if m == 2 else min(2 * m, 10) + 1)[1][:, 1:]
-    frame = ideal, span, np.vstack([end_anchors(m), inner]), near, np.zeros(len(spots), int)
-    return State(number, 0, False, *frame, None, None, np.zeros(0, np.uint64)), spots  # type: ignore[arg-type]
+    nothing: Any = None
+    state = State(
+        level=number,
+        turn=0,
+        trapped=False,
+        rugged=False,
+        repeats=0,
+        ideal=ideal,
+        span=span,
+        anchors=np.vstack([end_anchors(m), inner]),
+        neighbours=near,
+        calm=np.zeros(len(spots), int),
+        beams=nothing,
+        queue=nothing,
+        seen=np.zeros(0, np.uint64),
+    )
+    return state, spots
 
 
 def _best_found(feasible: Feasible, state: State, found: Cloud, weights: np.ndarray) -> Entries:
@@ -84,12 +103,14 @@ def first_level(feasible: Feasible, found: Cloud, level: Level, rng: np.random.G
     return state._replace(beams=rows(queue, slice(0)), queue=queue)
 
 
-def next_level(feasible: Feasible, old: State, found: Cloud, level: Level, rng: np.random.Generator) -> State:
-    """Measure the front anew, lay denser rays, and start each from the beams nearest to it."""
+def next_level(
+    feasible: Feasible, old: State, known: Cloud, found: Cloud, number: int, level: Level, rng: np.random.Generator
+) -> State:
+    """Lay rays over the `known` front, and start each from the beams nearest to it."""
     m, main = len(old.span), rows(old.beams, old.beams.tribe == 0)
     main = rows(main, np.lexsort((main.t, main.ray)))
     best = leaders(main)
-    state, spots = _laid(old.level + 1, merge(best), found, level, rng)
+    state, spots = _laid(number, known, found, level, rng)
     weights, slots = main.weights * state.span / old.span + 1e-30, np.argsort(main.index, axis=1)
     main = main._replace(
         index=np.take_along_axis(main.index, slots, 1),
@@ -116,4 +137,13 @@ def next_level(feasible: Feasible, old: State, found: Cloud, level: Level, rng: 
     z = np.where((main.z[others] == queue.z[:, None]).all(axis=1), queue.z, z).astype(queue.z.dtype)
     queue = sent(queue._replace(z=z, weights=weights), ray)
     extra = _best_found(feasible, state, found, main.weights[np.minimum(first[:, 0], len(main.t) - 1)])
-    return state._replace(trapped=old.trapped, beams=rows(main, slice(0)), queue=join(queue, extra))
+    if old.rugged:  # only a point that beats all of the old leaders can be from a basin of its own
+        ahead = reach((known.f - state.ideal) / state.span, (extra.f - state.ideal) / state.span)[1] > _AHEAD
+        extra = in_new_basins(rows(extra, ahead), np.full(ahead.sum(), -1 - number))
+    return state._replace(
+        trapped=old.trapped,
+        rugged=old.rugged,
+        repeats=old.repeats,
+        beams=rows(main, slice(0)),
+        queue=join(queue, extra),
+    )

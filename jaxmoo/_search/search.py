@@ -5,12 +5,25 @@ from typing import Any
 
 import numpy as np
 
-from .._common import CONVERGED, UNBOUNDED
-from .._engine import MOST_INTEGER, Cloud, Engine, cloud, join, merge, nondominated, places, points_of, rows, scramble
-from .._local import newton, scaling, starting
+from .._common import CONVERGED, RUNNING, UNBOUNDED
+from .._engine import (
+    MOST_INTEGER,
+    Cloud,
+    Engine,
+    cloud,
+    extent,
+    join,
+    merge,
+    nondominated,
+    places,
+    points_of,
+    rows,
+    scramble,
+)
+from .._local import FAR, newton, scaling, starting
 from . import moves
-from .beams import Entries, State, bars, beam_of, crossings, keys, leaders, sent
-from .levels import Level, tabu_steps
+from .beams import Entries, State, bars, beam_of, crossings, in_new_basins, keys, leaders, repeated, sent
+from .levels import Level, for_rugged, tabu_steps
 from .rays import first_level, next_level
 from .walkers import offspring
 
@@ -22,8 +35,16 @@ _MARGIN, _MARGIN_ALONE = 1e-6, 1e-11  # the least gain worth a move; one objecti
 _ROUGH, _FINE = 1e-5, 1e-7  # Newton's tolerance while supports compete, and for the points that are returned
 _WALKER_MOVES = 2  # solved for a walker in a round, since it keeps only its best
 _WALKER_TABU_SHARE = 8  # a walker searches at every step, so each search is this many times shorter
+_NEAR_BLUR, _FAR_BLUR = 10, 0.03  # where a lane's blur starts: a multiple of the level's, and a share of the sizes
+_DOUBT = 0.1  # across kinks, the share of a predicted loss that is believed
 _END_TURNS = 3  # shakes of an end for each of another ray, since every other ray is laid between the ends
 _TRIBES = 4096  # numbers for the walkers of one round
+_END_SHARPNESS = 1e-4
+_SAME_MINIMUM = 1e-5  # two basins on one support whose t differ by less are one
+_MOST_REPEATS = 6
+_UPHEAVAL, _NUDGE = 0.7, 1e-3  # changes in the extent's logarithm that call for new rays: on any level, and on the last
+_TRACES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6)  # of the other objectives, on the way out to an end
+_END_STARTS = 4
 _SETTLED = 0.95  # the share of rays that must converge for the front to count as converged
 _SAME_END = 1e-5  # of the extent: an end that moves further without the other objectives' trace is only weakly optimal
 
@@ -50,7 +71,9 @@ class Search:
     def advance(self, state: State, found: Cloud, rng: np.random.Generator) -> tuple[State, Cloud]:
         """One round, and the points that it solved."""
         level, solved = self.levels[state.level], rows(found, slice(0))
-        if not state.trapped and self.engine.m > 1:  # until a shake has paid, one light shake is enough
+        if state.rugged and level.shakes:
+            level = for_rugged(level)
+        elif not state.trapped and self.engine.m > 1:  # until a shake has paid, one light shake is enough
             level = level._replace(shakes=min(level.shakes, 1), walkers=level.walkers // (3 if level.tabu else 1))
         state = self._pruned(state, level)
         if state.turn < _MAX_TURNS and not len(state.queue.t) and (level.tabu or level.walkers):
@@ -59,17 +82,72 @@ class Search:
             state, solved = self._solve(state, level)
             state = self._expand(state, level, rng)
         elif state.turn >= _MAX_TURNS or not (level.tabu or level.walkers) or state.calm.min() >= level.shakes:
-            if state.level + 1 == len(self.levels) or not len(state.beams.t):
-                return state._replace(level=len(self.levels)), solved
-            return next_level(self.engine.feasible, state, found, self.levels[state.level + 1], rng), solved
+            return self._next_level(state, found, rng), solved
         return state._replace(turn=state.turn + 1), solved
+
+    def _next_level(self, state: State, found: Cloud, rng: np.random.Generator) -> State:
+        """Measure the front anew. Rays that were laid over another extent missed part of it, and are laid again."""
+        if not len(state.beams.t):
+            return state._replace(level=len(self.levels))
+        if state.rugged and self.engine.m > 1:
+            state = self._with_true_ends(state)
+        best = leaders(state.beams)
+        known = merge(rows(best, nondominated(self._scaled(state, best.f))))
+        growth, last = np.abs(np.log(extent(known.f) / state.span)).max(), state.level + 1 == len(self.levels)
+        again = (
+            self.engine.m > 1
+            and state.repeats < _MOST_REPEATS
+            and growth > (_NUDGE if last and self.engine.m == 2 else _UPHEAVAL)
+        )
+        if last and not again:
+            return state._replace(level=len(self.levels))
+        number, state = state.level + (not again), state._replace(repeats=state.repeats + bool(again))
+        return next_level(self.engine.feasible, state, known, found, number, self.levels[number], rng)
+
+    def _with_true_ends(self, state: State) -> State:
+        """Follow the front out to each end, from inside.
+
+        Where an objective is least on a curved surface, Newton's method stops wherever it meets that surface. A
+        trace of the other objectives that fades in steps leads it to the best place there.
+        """
+        m, beams = self.engine.m, rows(state.beams, state.beams.tribe == 0)
+        unit = (beams.f - state.ideal) / state.span
+        nearest = [
+            np.argsort(unit[:, j] + trace * unit.sum(axis=1))[:_END_STARTS] for j in range(m) for trace in _TRACES[:2]
+        ]
+        ends = sent(rows(beams, np.concatenate(nearest)), np.repeat(np.arange(2 * m) // 2, len(nearest[0])))
+        shots = self._shots(state, ends)
+        final = shots.blend.copy()
+        for blend in (*((np.eye(m) + trace) / state.span for trace in _TRACES), final):
+            shots.blend[:], shots.status[:], shots.iterations[:] = blend, RUNNING, 0
+            newton.run(self.engine, shots, state.ideal)
+        ends = self._solved(state, in_new_basins(ends, -ends.ray - m * (state.level + 9)), shots)
+        return state._replace(beams=join(ends._replace(expanded=ends.t == ends.t), state.beams))
+
+    def _solved(self, state: State, entries: Entries, shots: newton.Shot) -> Entries:
+        """The entries with their lanes' results, without those that failed."""
+        solved = entries._replace(
+            **points_of(shots)._asdict(),
+            weights=shots.weights,
+            stiffness=shots.stiffness,
+            key=keys(self.engine.feasible, shots.index, shots.z) + entries.basin,
+            t=(self._scaled(state, shots.soft) - shots.anchor).max(axis=1),
+            converged=shots.status == CONVERGED,
+            expanded=np.zeros(len(entries.t), bool),
+        )
+        return rows(
+            solved, np.isfinite(shots.f).all(axis=1) & (np.abs(shots.z).max(axis=1) < FAR) & (shots.status != UNBOUNDED)
+        )
 
     def _shots(self, state: State, entries: Entries) -> newton.Shot:
         """The ends fix the front's extent, along valleys that may be very flat, so they are solved more tightly."""
         eps = self.engine.eps
         tol = np.where(entries.ray < self.engine.m, eps**0.75, _FINE if state.level + 1 >= len(self.levels) else _ROUGH)
         rays = scaling.blend(state.span, eps), state.anchors[entries.ray], entries.weights
-        return newton.begin(entries.index, entries.z, *rays, np.maximum(tol, eps), entries.stiffness)
+        level = self.levels[min(state.level, len(self.levels) - 1)]
+        # A predicted move starts far from its minimiser, and a neighbour's solution near it.
+        blurs = np.where(entries.t == -np.inf, level.blur * _NEAR_BLUR, max(level.blur, _FAR_BLUR)), level.blur
+        return newton.begin(entries.index, entries.z, *rays, np.maximum(tol, eps), entries.stiffness, blurs)
 
     def _scaled(self, state: State, f: np.ndarray) -> np.ndarray:
         return ((f - state.ideal)[:, None] * scaling.blend(state.span, self.engine.eps)).sum(axis=2)
@@ -91,14 +169,11 @@ class Search:
         )
         new = rows(queue, now)
         shots = newton.run(self.engine, self._shots(state, new), state.ideal)
-        scaling.check_bounded(shots, shots.weights.argmax(axis=1))
-        key = keys(self.engine.feasible, shots.index, shots.z)
+        scaling.check_bounded(self.engine, shots, shots.weights.argmax(axis=1))
         seen = np.sort(np.concatenate([state.seen, new.key + scramble(new.ray)]), kind="stable")
-        t = (self._scaled(state, shots.f) - shots.anchor).max(axis=1)
-        new = new._replace(**points_of(shots)._asdict(), weights=shots.weights, stiffness=shots.stiffness, key=key, t=t)
-        new = new._replace(converged=shots.status == CONVERGED, expanded=np.zeros(len(t), bool))
-        new = rows(new, np.isfinite(shots.f).all(axis=1) & (shots.status != UNBOUNDED))
-        return self._admit(state._replace(queue=rows(queue, ~now), seen=seen), new, level), points_of(new)
+        state = state._replace(queue=rows(queue, ~now), seen=seen, rugged=state.rugged or bool(shots.stiffness.any()))
+        new = self._solved(state, new, shots)
+        return self._admit(state, new, level), points_of(new)
 
     def _admit(self, state: State, new: Entries, level: Level) -> State:
         """Put solved entries in their beams, and offer the good ones to neighbouring rays."""
@@ -109,8 +184,9 @@ class Search:
         walked = rows(new, (new.tribe != 0) & (new.t < bars(old, beam_of(new), 1) - self.margin))
         beams = join(new._replace(tribe=0 * new.tribe, expanded=new.tribe != 0), old, walked)
         # A newcomer must win by more than rounding, or equal supports would displace each other for ever.
-        score, group = beams.t + (np.arange(len(beams.t)) < len(new.t)) * self.margin / 100, beam_of(beams)
-        single = places(beams.key + scramble(group), score) == 0
+        handicap = self.margin * (1 if state.rugged else 0.01)
+        score, group = beams.t + (np.arange(len(beams.t)) < len(new.t)) * handicap, beam_of(beams)
+        single = ~repeated(beams, score, _SAME_MINIMUM)
         place = np.where(single, places(np.where(single, group, len(calm)), score), level.beam)
         leads, beams = place[: len(new.t)] == 0, rows(beams, place < np.where(group < 0, 1, level.beam))
         # On a convex front, the tangent at a solved point bounds its support's t on any other ray.
@@ -127,9 +203,11 @@ class Search:
         index, z, change = moves.proposals(
             engine, self.diagonals, self._shots(state, parents), seeds, steps + 0 * seeds
         )
+        if engine.kinked:
+            change = np.where(change > 0, _DOUBT * change, change)
         source, place = np.nonzero(np.isfinite(change) & np.isfinite(z).all(axis=2))
         index, z, children = index[source, place], z[source, place], rows(parents, source)
-        key = keys(engine.feasible, index, z)
+        key = keys(engine.feasible, index, z) + children.basin
         return children._replace(index=index, z=z, key=key, t=children.t + change[source, place])
 
     def _expand(self, state: State, level: Level, rng: np.random.Generator) -> State:
@@ -162,10 +240,11 @@ class Search:
             ray = best.ray[np.resize(rng.permutation(turns), -(-level.walkers * len(best.t) // len(state.anchors)))]
             among = np.searchsorted(elite.ray, ray), np.searchsorted(elite.ray, ray, "right")
             parents, mates = rows(elite, rng.integers(*among)), rows(elite, rng.integers(*among))
-            index, z = starting.project(engine, offspring(engine, parents, mates, rng))
+            index, z = starting.project(engine, offspring(engine, parents, mates, state.rugged, rng))
             # Fresh starts on one support may reach different minima, so no walker's first solve counts as seen.
             tribe = 1 + np.arange(len(ray)) + _TRIBES * state.turn
-            queue.append(sent(parents, ray)._replace(index=index, z=z, key=scramble(-tribe), tribe=tribe))
+            walkers = sent(parents, ray)._replace(index=index, z=z, key=scramble(-tribe), tribe=tribe)
+            queue.append(in_new_basins(walkers, tribe + (state.level << 32)) if state.rugged else walkers)
         beams = join(rows(beams, beams.tribe == 0), rows(elite, elite.tribe != 0))
         return state._replace(beams=beams, queue=join(*queue), calm=state.calm + 1)
 
@@ -177,8 +256,8 @@ class Search:
         # The ends lose their trace of the other objectives, which may hide that one is unbounded.
         ends = rows(best, best.ray < self.engine.m)
         shots = self._shots(state, ends)
-        shots.blend[:] = np.diag(1 / state.span)
-        scaling.check_bounded(newton.run(self.engine, shots, state.ideal), ends.ray)
+        shots.blend[:], shots.least_blur[:] = np.diag(1 / state.span), shots.least_blur * _END_SHARPNESS
+        scaling.check_bounded(self.engine, newton.run(self.engine, shots, state.ideal), ends.ray)
         # Where supports tie in one objective, rounding must not keep the one that is worse in the others.
         best = rows(best, np.argsort(best.ray))
         best = rows(best, nondominated(self._scaled(state, best.f)))

@@ -10,10 +10,15 @@ _REPLACED = (0.2, 1.4)  # the range of the share of a support that is redrawn; p
 _MUTATION = 0.05  # the share of a crossed support that is redrawn
 _SURPLUS = 1.5  # variables drawn for each that leaves, of which the projection keeps the largest
 _LEAST_SIZE = 0.1  # of a drawn value, in units where the front spans 1
+_RUGGED_SIZES = (0.5, 5.0)
+_ANYWHERE, _SAME_SUPPORT = (
+    0.4,
+    0.6,
+)  # shares of the walkers that are drawn over the bounds, and that redraw their own variables
 _RESERVE, _FILLER = 1e-2, 1e-4  # sizes at which the parents' variables, and then any, fill a support that is short
 
 
-def offspring(engine: Engine, parents: Entries, mates: Entries, rng: np.random.Generator) -> np.ndarray:
+def offspring(engine: Engine, parents: Entries, mates: Entries, rugged: bool, rng: np.random.Generator) -> np.ndarray:
     """Dense starts (k, n) that trade part of each parent's support for its mate's, or else for random variables."""
     (k, width), feasible = parents.z.shape, engine.feasible
     crossed = (parents.key != mates.key)[:, None] & (rng.random((k, 1)) < _CROSSED)
@@ -22,6 +27,11 @@ def offspring(engine: Engine, parents: Entries, mates: Entries, rng: np.random.G
     kept = np.where(rng.random(own.shape) < share, np.where(crossed, other, 0), own)
     chosen = rng.random(kept.shape) < np.where(crossed, _MUTATION, _SURPLUS * share) * width / engine.n
     size = np.maximum(np.maximum(np.abs(parents.z).max(axis=1, keepdims=True), _LEAST_SIZE), 2 * feasible.least)
+    if rugged:  # other basins may lie at other sizes, or anywhere in the bounds
+        reach = np.maximum(feasible.high, -feasible.low)
+        size = size * np.exp(rng.uniform(*np.log(_RUGGED_SIZES), (k, 1)))
+        size = np.where(np.isfinite(reach) & (rng.random((k, 1)) < _ANYWHERE), reach, np.minimum(size, reach))
+        chosen |= ~crossed & (own != 0) & (rng.random(kept.shape) < share) & (rng.random((k, 1)) < _SAME_SUPPORT)
     signs = np.where(feasible.low >= 0, 1, np.where(feasible.high <= 0, -1, rng.choice([-1, 1], kept.shape)))
     reserve = np.where(crossed, _RESERVE * (own + other), 0)
     return kept + reserve + size * signs * rng.random(kept.shape) * np.where(chosen, 1, _FILLER)

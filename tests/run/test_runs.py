@@ -156,7 +156,7 @@ def test_another_releases_checkpoint_opens_and_finishes_with_no_point_lost(tmp_p
     problem, path = version_1_problem(), shutil.copy(DATA / f"checkpoint-{name}.npz", tmp_path)
     found = saved_points(path)
     opened = jaxmoo.solve(problem, checkpoint=path, points=points, time_limit=0).f
-    assert set(map(tuple, opened)) <= set(map(tuple, found)) and jaxmoo.metrics.epsilon(opened, found) < 1e-7
+    assert set(map(tuple, opened)) <= set(map(tuple, found)) and len(opened) == min(len(found), points or 2000)
     front = jaxmoo.solve(problem, checkpoint=path, points=points)
     assert front.status == "converged"
     assert jaxmoo.metrics.epsilon(front, found) <= (1e-7 if len(found) <= len(front) else 0.05)
