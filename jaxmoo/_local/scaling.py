@@ -97,6 +97,11 @@ def _typical(values: np.ndarray, count: int) -> float:
     return float(np.median(values[values > 1e-8 * values[-1]])) if len(values) else np.nan
 
 
+def _median(values: np.ndarray) -> float:
+    values = values[np.isfinite(values) & (values > 0)]
+    return float(np.quantile(values, 0.5, method="lower")) if len(values) else np.nan
+
+
 def _power_of_two(values: np.ndarray) -> np.ndarray:
     return 2.0 ** np.round(np.log2(values))
 
@@ -119,7 +124,7 @@ def guess(engine: Engine, index: np.ndarray, z: np.ndarray, rng: np.random.Gener
     gradient, diagonal = derivatives(engine, index, z, rng)
     feasible, count = engine.task.feasible, max(engine.feasible.s, 3)
     with np.errstate(all="ignore"):
-        steps = np.array([_typical(row, count) for row in gradient / diagonal])
+        steps = np.array([_median(row) for row in gradient / diagonal])
         gradient = np.where((steps < _NOISE * np.nanmax([*steps, 0]))[:, None], 0, gradient)
         gains = gradient * np.minimum(gradient / diagonal, feasible.high - feasible.low)
         f_scale = np.array([_typical(row, count) for row in gains])

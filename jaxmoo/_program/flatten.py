@@ -19,7 +19,7 @@ from jax.extend import core
 from . import callbacks
 from .fingerprint import UnknownError, describe
 from .folding import fold
-from .library import library_name, logaddexp
+from .library import library_name, logaddexp, sort
 from .operations import Block, Op, Type, needed
 from .scope import Occasion
 
@@ -178,6 +178,8 @@ class Flattener:
             takes, gives = (list(map(_traced_type, atoms)) for atoms in (eqn.invars, eqn.outvars))
             call = callbacks.wrapped(params["callback"], takes, gives, params.get("vmap_method"))
             return self._as_traced(eqn, call, {}, inputs)
+        if name == "sort" and len(inputs) == 1 and self.types[inputs[0]].dtype in _REAL and "dimension" in params:
+            return self._emit(name, sort, {"dimension": params["dimension"]}, inputs, self._types(eqn.outvars))
         if (results := self._control_flow(eqn, inputs, derivatives)) is not None:
             return results
         try:

@@ -1,5 +1,6 @@
 """Functions of JAX's own library that we run in a better form than the one it traces."""
 
+import functools
 import os
 from typing import Any
 
@@ -59,3 +60,24 @@ def logaddexp(a: Array, b: Array) -> Array:
 def _logaddexp_slope(primals: Any, tangents: Any) -> Any:
     p, q = _shares(_difference(*primals))
     return logaddexp(*primals), p * tangents[0] + q * tangents[1]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _sorted(values: Array, dimension: int) -> Array:
+    """A CPU sorts integers ten times faster than floats, and a float's bits can be made to order as it does."""
+    kind = np.dtype(f"int{8 * values.dtype.itemsize}")
+
+    def reflected(bits: Array) -> Array:
+        return jnp.where(bits < 0, bits ^ np.iinfo(kind).max, bits)
+
+    bits = lax.bitcast_convert_type(jnp.where(jnp.isnan(values), np.nan, values), kind)
+    return lax.bitcast_convert_type(reflected(lax.sort(reflected(bits), dimension, is_stable=False)), values.dtype)
+
+
+@_sorted.defjvp
+def _sorted_slope(dimension: int, primals: Any, tangents: Any) -> Any:
+    return jax.jvp(lambda values: lax.sort(values, dimension), primals, tangents)
+
+
+def sort(values: Array, *, dimension: int) -> Array:
+    return _sorted(values, dimension)

@@ -19,6 +19,7 @@ from .kinks import Kink
 from .operations import STEEP_AT_ZERO, Op, Type, everywhere, run
 from .windows import Window, narrowed
 
+_SHORT = 64  # up to this length, comparing every place is faster than a scatter, which a CPU runs as a loop
 _TRANSCENDENTAL = {
     "exp",
     "expm1",
@@ -128,6 +129,8 @@ class Program:
                 start, stop = window = self.windows[slot]
                 if slot in bases:
                     return bases[slot].at[..., places[window]].set(known[slot], mode="drop")
+                if stop - start <= _SHORT:
+                    return jnp.where(places[window][:, None] == jnp.arange(stop - start), known[slot][:, None], 0).sum(0)
                 return jnp.zeros(stop - start, known[slot].dtype).at[places[window]].add(known[slot], mode="drop")
 
             def part(slot: int, window: Window, axis: int = 0) -> Any:
@@ -154,7 +157,7 @@ class Program:
                     results = [jnp.where(inside(self.windows[op.outputs[0]]), known[op.inputs[0]], 0)]
                 elif op.rule == "sum":
                     results = [known[op.inputs[0]].sum()]
-                elif op.rule == "dot":
+                elif op.rule == "dot" and (window[1] - window[0] > len(index) or not narrow.keys().isdisjoint(op.inputs)):
                     axes = op.params["dimension_numbers"][0]
                     results = run(op, [part(slot, window, axis[0]) for slot, axis in zip(op.inputs, axes)])
                 else:

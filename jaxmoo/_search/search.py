@@ -25,7 +25,7 @@ from . import moves
 from .beams import Entries, State, bars, beam_of, crossings, in_new_basins, keys, leaders, repeated, sent
 from .levels import Level, for_rugged, tabu_steps
 from .rays import first_level, next_level
-from .walkers import offspring
+from .walkers import draw_in, offspring
 
 _MAX_TURNS = 400  # rounds on one level; only rounding could keep a search going that long
 _ELITE = 8  # supports on each ray that walkers start from
@@ -172,6 +172,8 @@ class Search:
         scaling.check_bounded(self.engine, shots, shots.weights.argmax(axis=1))
         seen = np.sort(np.concatenate([state.seen, new.key + scramble(new.ray)]), kind="stable")
         state = state._replace(queue=rows(queue, ~now), seen=seen, rugged=state.rugged or bool(shots.stiffness.any()))
+        if state.rugged:
+            draw_in(self.engine, shots)
         new = self._solved(state, new, shots)
         return self._admit(state, new, level), points_of(new)
 

@@ -1,8 +1,9 @@
-"""Fresh starts for the walkers of a shake."""
+"""Fresh starts for the walkers of a shake, and the way back for those that stray."""
 
 import numpy as np
 
 from .._engine import Engine
+from .._local import Shot
 from .beams import Entries
 
 _CROSSED = 0.5  # the share of walkers that mix two supports, each giving half
@@ -15,6 +16,7 @@ _ANYWHERE, _SAME_SUPPORT = (
     0.4,
     0.6,
 )  # shares of the walkers that are drawn over the bounds, and that redraw their own variables
+_ASTRAY = 8.0  # in units where the front spans 1
 _RESERVE, _FILLER = 1e-2, 1e-4  # sizes at which the parents' variables, and then any, fill a support that is short
 
 
@@ -35,3 +37,15 @@ def offspring(engine: Engine, parents: Entries, mates: Entries, rugged: bool, rn
     signs = np.where(feasible.low >= 0, 1, np.where(feasible.high <= 0, -1, rng.choice([-1, 1], kept.shape)))
     reserve = np.where(crossed, _RESERVE * (own + other), 0)
     return kept + reserve + size * signs * rng.random(kept.shape) * np.where(chosen, 1, _FILLER)
+
+
+def draw_in(engine: Engine, shots: Shot) -> None:
+    """Shrink, in place, large points whose values do not depend on their size, as a ratio's do not."""
+    size, feasible = np.abs(shots.z).max(axis=1), engine.feasible
+    if feasible.total is not None or not (large := np.flatnonzero((size > _ASTRAY) & np.isfinite(size))).size:
+        return
+    index, z = shots.index[large], shots.z[large] * 2.0 ** -np.round(np.log2(size[large, None]))
+    allowed = (z == 0) | (feasible.entry(z, np.minimum(index, engine.n - 1), np) == z)
+    f = engine.evaluate(engine.dense(index, z))
+    same = allowed.all(axis=1) & np.isclose(f, shots.f[large], rtol=engine.eps**0.75, atol=0).all(axis=1)
+    shots.z[large[same]], shots.f[large[same]] = z[same], f[same]
