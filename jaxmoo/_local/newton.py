@@ -216,7 +216,9 @@ def run(engine: Engine, lanes: Shot, ideal: Any = 0.0) -> Shot:
     """Take the lanes to their ends, in place."""
     work = step_work(engine)
     size = engine.chunk(
-        within(_CALL_WORK, work, least=8, most=32), 8 * work, engine.local_floats(engine.width, 2 * engine.width)
+        within(_CALL_WORK, work, least=16 if engine.kinked else 8, most=32),
+        8 * work,
+        engine.local_floats(engine.width, 2 * engine.width),
     )
     ideal = np.broadcast_to(np.asarray(ideal, float), engine.m)
     while running := int((lanes.status == RUNNING).sum()):

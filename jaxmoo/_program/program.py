@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .degrees import degrees
 from .kinks import Kink
 from .operations import STEEP_AT_ZERO, Op, Type, everywhere, run
 from .windows import Window, narrowed
@@ -65,8 +66,9 @@ class Program:
         return any(op.name in STEEP_AT_ZERO for op in everywhere(self.ops))
 
     @functools.cached_property
-    def _narrow(self) -> dict[int, Window]:
-        return narrowed(self.ops, self.windows, self.output)
+    def quadratic(self) -> bool:
+        """Whether every output is provably a polynomial of degree 2 at most."""
+        return degrees(self.ops).get(self.output, 0) <= 2
 
     def _start(self, data: Sequence[Array]) -> dict[int, Any]:
         return dict(zip(self.data_slots, data))
@@ -101,7 +103,7 @@ class Program:
             (start, stop): jnp.where((index >= start) & (index < stop), index - start, stop - start)
             for start, stop in set(self.windows.values())
         }
-        narrow = self._narrow
+        narrow = narrowed(self.ops, self.windows, self.output, len(index))
 
         def gathered(op: Op) -> Array:
             matrix, own = fixed[op.inputs[1]], places[self.windows[op.inputs[0]]]
@@ -130,7 +132,9 @@ class Program:
                 if slot in bases:
                     return bases[slot].at[..., places[window]].set(known[slot], mode="drop")
                 if stop - start <= _SHORT:
-                    return jnp.where(places[window][:, None] == jnp.arange(stop - start), known[slot][:, None], 0).sum(0)
+                    return jnp.where(places[window][:, None] == jnp.arange(stop - start), known[slot][:, None], 0).sum(
+                        0
+                    )
                 return jnp.zeros(stop - start, known[slot].dtype).at[places[window]].add(known[slot], mode="drop")
 
             def part(slot: int, window: Window, axis: int = 0) -> Any:
@@ -157,7 +161,7 @@ class Program:
                     results = [jnp.where(inside(self.windows[op.outputs[0]]), known[op.inputs[0]], 0)]
                 elif op.rule == "sum":
                     results = [known[op.inputs[0]].sum()]
-                elif op.rule == "dot" and (window[1] - window[0] > len(index) or not narrow.keys().isdisjoint(op.inputs)):
+                elif op.rule == "dot" and window[1] - window[0] > len(index):
                     axes = op.params["dimension_numbers"][0]
                     results = run(op, [part(slot, window, axis[0]) for slot, axis in zip(op.inputs, axes)])
                 else:

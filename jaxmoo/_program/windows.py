@@ -4,6 +4,7 @@ An operation with no rule here gets a dense vector, which costs time and never a
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -89,7 +90,7 @@ def with_rules(ops: Sequence[Op], flat: Flattener, n: int) -> tuple[list[Op], di
     return ruled, windows
 
 
-def narrowed(ops: Sequence[Op], windows: dict[int, Window], output: int) -> dict[int, Window]:
+def narrowed(ops: Sequence[Op], windows: dict[int, Window], output: int, width: int) -> dict[int, Window]:
     """Dense values of which only the support's entries, along the last axis, are ever read, such as Qx in xᵀQx."""
     wanted: dict[int, Window | None] = {output: None}
     narrow = {}
@@ -101,8 +102,9 @@ def narrowed(ops: Sequence[Op], windows: dict[int, Window], output: int) -> dict
             narrow[op.outputs[0]] = window
         asks: list[Window | None] = [window if entrywise else None] * len(op.inputs)
         if op.rule == "dot":
-            shared = next(windows[slot] for slot in op.inputs if slot in windows)
+            shared: Any = next(windows[slot] for slot in op.inputs if slot in windows)
             axes = op.params["dimension_numbers"][0]
+            shared = shared if shared[1] - shared[0] > width else None  # a short window is cheaper whole
             asks = [shared if axis[0] == len(kind.shape) - 1 else None for axis, kind in zip(axes, op.takes)]
         for slot, ask, kind in zip(op.inputs, asks, op.takes):
             wanted[slot] = ask if kind.shape and op.rule != "matrix" and wanted.get(slot, ask) == ask else None

@@ -20,7 +20,7 @@ def rehearse(engine: Engine, method: str, explore: bool, points: int) -> None:
     for wanted, work in (
         (True, lambda: engine.evaluate(x)),
         (True, lambda: newton.run(engine, shot)),
-        (explore, lambda: moves.proposals(engine, np.zeros((m, n)), shot, *np.zeros((2, 1), int))),
+        (explore, lambda: moves.proposals(engine, np.zeros((m, n)), shot, *np.zeros((2, 1), int), np.zeros(1, bool))),
         (True, lambda: starting.project(engine, x)),
         (pool_size(engine.feasible) == n, lambda: expansions(engine, x)),
         (method in ("moiht", "mohyb"), lambda: moiht.run(oracle, iterate, 1.0, 1, True, lanes, budget.brief)),

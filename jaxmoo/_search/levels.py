@@ -23,8 +23,8 @@ _MOST_FOR_BEAMS = 2e9
 _MOST_FOR_MOVES = 1e8
 _MOST_FOR_DENSE_MOVES = 1e7
 _MOST_FOR_DENT_SHAKES = 1e6
-_FEWEST_UNITS_FOR_DENT_SHAKES = 33  # with fewer, swaps alone find the supports in dents
-_RUGGED_WALKERS = 3  # times as many
+_FEWEST_UNITS_FOR_DENT_WALKERS = 33  # with fewer, tabu searches alone find the supports in dents
+_RUGGED_WALKERS = 2  # times as many
 _DENT_WALKERS = 900  # over all rays, of which only those at crossings get their share
 
 
@@ -101,8 +101,8 @@ def plan(engine: Engine, points: int) -> list[Level]:
         focused=True,
         blur=1e-3,
     )
-    many_rivals = len(engine.feasible.members) >= _FEWEST_UNITS_FOR_DENT_SHAKES
-    if m == 2 and first.tabu and many_rivals and work < _MOST_FOR_DENT_SHAKES:
-        third = third._replace(tabu=1, walkers=_DENT_WALKERS, shakes=1)
+    many_rivals = len(engine.feasible.members) >= _FEWEST_UNITS_FOR_DENT_WALKERS
+    if m == 2 and first.tabu and work < _MOST_FOR_DENT_SHAKES:
+        third = third._replace(tabu=1 if many_rivals else 2, walkers=_DENT_WALKERS if many_rivals else 0, shakes=1)
     moves = 2 * first.moves if m == 2 and work < _MOST_FOR_DENSE_MOVES else 0
     return [first, second, third, Level(rays=_dense_rays(m, points) - m, beam=1, moves=moves, focused=True, blur=1e-4)]

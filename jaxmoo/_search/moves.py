@@ -33,6 +33,7 @@ class Question(NamedTuple):
     shot: Shot
     seed: Any
     steps: Any  # in a leg of the tabu search, at least
+    broad: Any  # whether each move must bring in another variable
     query: Any
 
 
@@ -75,7 +76,9 @@ def _level(gradient: Array, loose: Array, z: Array) -> Array:
     return (gradient * chosen).sum() / jnp.maximum(chosen.sum(), 1)
 
 
-def proposals(engine: Engine, diagonals: np.ndarray, shots: Shot, seeds: np.ndarray, steps: np.ndarray) -> Proposals:
+def proposals(
+    engine: Engine, diagonals: np.ndarray, shots: Shot, seeds: np.ndarray, steps: np.ndarray, broad: np.ndarray
+) -> Proposals:
     """For each solved lane, its best single moves, and then the finds of a tabu search with legs of `steps`."""
     pool = pool_size(engine.feasible)
     if pool == engine.n:
@@ -84,7 +87,7 @@ def proposals(engine: Engine, diagonals: np.ndarray, shots: Shot, seeds: np.ndar
         exchange = Exchange(expansion, propose)
     else:
         query, exchange = shots, Exchange(shortlist, propose, Curvatures(diagonals))
-    return engine.map(exchange, (), Question(shots, seeds, steps, query), expansion_chunk(engine, pool))
+    return engine.map(exchange, (), Question(shots, seeds, steps, broad, query), expansion_chunk(engine, pool))
 
 
 @Generic
@@ -112,7 +115,7 @@ def propose(feasible: Feasible, _: tuple[()], lane: Question, answer: Expansion 
         place, z, inverted, coupling, gradient, jnp.diagonal(hessian) - (coupling * rows).sum(axis=0)
     )
     floor += eps**0.6 * jnp.abs(jnp.diagonal(hessian))
-    moves = _single_moves(feasible, pool, shot.index, tableau, rows, loose, floor)
+    moves = _single_moves(feasible, pool, shot.index, tableau, rows, loose, floor, lane.broad)
     if not feasible.plain:
         return moves
     entering = (pool < feasible.n) & jnp.ones(len(pool), bool).at[place].set(False, mode="drop")
@@ -126,7 +129,14 @@ def propose(feasible: Feasible, _: tuple[()], lane: Question, answer: Expansion 
 
 
 def _single_moves(
-    feasible: Feasible, pool: Array, index: Array, now: tabu.Tableau, rows: Array, loose: Array, floor: Array
+    feasible: Feasible,
+    pool: Array,
+    index: Array,
+    now: tabu.Tableau,
+    rows: Array,
+    loose: Array,
+    floor: Array,
+    broad: Array,
 ) -> Proposals:
     """Row i of each table drops slot i's unit, and the last row drops nothing. Column j adds variable j's unit."""
     n, width, units, z = feasible.n, len(index), len(feasible.members), now.z
@@ -179,6 +189,7 @@ def _single_moves(
     if feasible.buy_in:  # a last column adds nothing
         change = jnp.column_stack([change, jnp.where(may_leave, padded(cost, jnp.inf), jnp.inf)])
     change = jnp.where(jnp.isnan(change), jnp.inf, change)
+    change = jnp.where(broad & (change > change.min(axis=0)), jnp.inf, change)
     best = largest(-change.ravel(), min(MOVES, change.size))
 
     def build(i: Array, j: Array) -> tuple[Array, Array]:

@@ -10,7 +10,6 @@ from .._engine import (
     MOST_INTEGER,
     Cloud,
     Engine,
-    cloud,
     extent,
     join,
     merge,
@@ -23,6 +22,7 @@ from .._engine import (
 from .._local import FAR, newton, scaling, starting
 from . import moves
 from .beams import Entries, State, bars, beam_of, crossings, in_new_basins, keys, leaders, repeated, sent
+from .dust import without_dust
 from .levels import Level, for_rugged, tabu_steps
 from .rays import first_level, next_level
 from .walkers import draw_in, offspring
@@ -39,7 +39,7 @@ _NEAR_BLUR, _FAR_BLUR = 10, 0.03  # where a lane's blur starts: a multiple of th
 _DOUBT = 0.1  # across kinks, the share of a predicted loss that is believed
 _END_TURNS = 3  # shakes of an end for each of another ray, since every other ray is laid between the ends
 _TRIBES = 4096  # numbers for the walkers of one round
-_END_SHARPNESS = 1e-4
+_END_SHARPNESS, _BLURRED_END = 1e-4, 30  # times the last blur: that of the ends, and how far they may then move
 _SAME_MINIMUM = 1e-5  # two basins on one support whose t differ by less are one
 _MOST_REPEATS = 6
 _UPHEAVAL, _NUDGE = 0.7, 1e-3  # changes in the extent's logarithm that call for new rays: on any level, and on the last
@@ -199,11 +199,13 @@ class Search:
         offers = sent(rows(new, source), near[source, side])
         return state._replace(beams=beams, calm=calm, trapped=trapped, queue=join(state.queue, offers))
 
-    def _propose(self, state: State, parents: Entries, steps: Any, rng: np.random.Generator) -> Entries:
+    def _propose(
+        self, state: State, parents: Entries, steps: Any, rng: np.random.Generator, broad: bool = False
+    ) -> Entries:
         """The parents' best single moves, or with `steps` the finds of their tabu searches."""
         engine, seeds = self.engine, rng.integers(MOST_INTEGER, size=len(parents.t))
         index, z, change = moves.proposals(
-            engine, self.diagonals, self._shots(state, parents), seeds, steps + 0 * seeds
+            engine, self.diagonals, self._shots(state, parents), seeds, steps + 0 * seeds, np.full(len(seeds), broad)
         )
         if engine.kinked:
             change = np.where(change > 0, _DOUBT * change, change)
@@ -238,6 +240,10 @@ class Search:
         if level.tabu and len(turns):
             parents = rows(best, np.repeat(turns, level.tabu))
             queue.append(self._propose(state, parents, tabu_steps(engine), rng))
+        if level.moves and not engine.program.quadratic and len((ends := rows(best, best.ray < engine.m)).t):
+            # An end may lie far out, where the curvature has faded, and a variable gains much more than is predicted.
+            untrusted = self._propose(state, ends, 0, rng, broad=True)
+            queue.append(sent(untrusted, untrusted.ray))
         if level.walkers and len(turns):
             ray = best.ray[np.resize(rng.permutation(turns), -(-level.walkers * len(best.t) // len(state.anchors)))]
             among = np.searchsorted(elite.ray, ray), np.searchsorted(elite.ray, ray, "right")
@@ -263,5 +269,12 @@ class Search:
         # Where supports tie in one objective, rounding must not keep the one that is worse in the others.
         best = rows(best, np.argsort(best.ray))
         best = rows(best, nondominated(self._scaled(state, best.f)))
-        near = np.isin(ends.ray, best.ray) & (np.abs(shots.f - ends.f) <= _SAME_END * state.span).all(axis=1)
-        return merge(cloud(rows(shots, near)), rows(best, ~np.isin(best.ray, ends.ray[near]))), settled
+        leeway = _SAME_END + (_BLURRED_END * self.levels[-1].blur if self.engine.kinked else 0)
+        near = np.isin(ends.ray, best.ray) & (np.abs(shots.f - ends.f) <= leeway * state.span).all(axis=1)
+        ends = ends._replace(**points_of(shots)._asdict())
+        best = join(rows(ends, near), rows(best, ~np.isin(best.ray, ends.ray[near])))
+        if self.engine.kinked:
+            return merge(
+                without_dust(self.engine, points_of(best), best.weights / state.span, self.levels[-1].blur)
+            ), settled
+        return merge(best), settled

@@ -85,6 +85,13 @@ class _Rewriter:
             return False
         return _is_square(self._makers.get(maker.inputs[0]) if maker.name == "reduce_sum" else maker)
 
+    def _is_positive(self, slot: int) -> bool:
+        """Whether it is a sum of exponentials or squares, as under the `abs` in JAX's log-sum-exp."""
+        if (op := self._makers.get(slot)) is None:
+            return False
+        sums = op.name in ("reduce_sum", "add", "broadcast_in_dim", "reshape", "squeeze")
+        return op.name == "exp" or _is_square(op) or (sums and all(map(self._is_positive, op.inputs)))
+
     def _felt(self, kink: Op, zero_at_kink: bool = False) -> bool:
         """Whether the kink reaches a result's slope. It does not in a log-sum-exp, a squared hinge or Huber's loss."""
         own, waiting, seen = kink.outputs[0], [kink.outputs[0]], set()
@@ -131,7 +138,7 @@ class _Rewriter:
 
     def _stand_in(self, op: Op) -> list[Op] | None:
         name, params, flat = op.name, op.params, self._flat
-        if name in _ENTRYWISE and _real(op.takes[0]):
+        if name in _ENTRYWISE and _real(op.takes[0]) and not (name == "abs" and self._is_positive(op.inputs[0])):
             zero = name == "abs" or any(not np.any(flat.fixed.get(slot, 1)) for slot in op.inputs)
             return [self._entrywise(name, op.inputs, op)] if self._felt(op, zero) else None
         if params.get("library") == "relu" and self._felt(op, True):
