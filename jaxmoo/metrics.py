@@ -1,6 +1,7 @@
 """Measures of a front's quality, for the objective values of any solver.
 
-Every `f` and `reference` is an array (k, m) of minimised objectives, or a `Front`. Repeated points count
+Every `f` and `reference` is an array (k, m) of minimised objectives, or a `Front`. If a front maximises some,
+the other argument is read in the same sense, with values as the function returns them. Repeated points count
 once. An empty `f` stands for a solver that failed, and gets the worst value. The reference is usually all
 the solvers' points stacked together: only its nondominated points are used. Where both sides label their
 objectives alike, they are matched by label.
@@ -13,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._common import public
-from ._inputs import alignment, numeric
+from ._inputs import alignment, numeric, signed
 from ._results import Front
 
 __all__ = ["delta_spread", "epsilon", "gamma_spread", "hypervolume", "performance_profile", "purity"]
@@ -106,6 +107,7 @@ def hypervolume(f: ArrayLike | Front, corner: ArrayLike) -> float:
     top = top[0] if top.ndim == 2 and len(top) == 1 else top
     if top.ndim != 1 or not np.isfinite(top).all() or (len(points) and len(top) != points.shape[1]):
         raise ValueError(f"corner must have one finite number for each objective of f; got {top.tolist()}.")
+    points, top = (signed(part, getattr(f, "maximize", ())) for part in (points, top))
     if not len(points) or not len(points := points[(points < top).all(axis=1)]):
         return 0.0
     if len(top) == 1:
@@ -177,8 +179,18 @@ def _points(name: str, given: Any, order: Sequence[Any] | None) -> np.ndarray:
     return np.unique(points, axis=0)
 
 
+def _maximised(front: Front, order: Sequence[Any] | None) -> tuple[int, ...]:
+    columns = alignment.permutation(front.objective_names, order) or range(front.f.shape[1])
+    return tuple(place for place, column in enumerate(columns) if column in front.maximize)
+
+
 def _pair(f: Any, reference: Any) -> tuple[np.ndarray, np.ndarray]:
     points, front = _points("f", f, None), _points("reference", reference, _objectives(f))
+    senses = {_maximised(each, _objectives(f)) for each in (f, reference) if isinstance(each, Front)}
+    if len(senses) > 1:
+        raise ValueError("f and reference maximise different objectives. Compare fronts of one problem.")
+    maximize = next(iter(senses), ())
+    points, front = signed(points, maximize), signed(front, maximize)
     if not len(points):
         return points, front
     if not len(front):

@@ -3,7 +3,6 @@
 Keywords that a function does not list, such as `dtype`, go to `Problem`.
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,11 +12,11 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from ._common import public
 from ._inputs import alignment, distinct, numeric, tables
-from ._models import assets, features
-from ._problem import Problem, bound_forms, given_points
+from ._models import features, portfolio, scenario_portfolio
+from ._problem import Problem, given_points
 from ._results import Point
 
-__all__ = ["LogisticProblem", "logistic", "portfolio", "quadratic", "random_quadratic"]
+__all__ = ["LogisticProblem", "logistic", "portfolio", "quadratic", "random_quadratic", "scenario_portfolio"]
 
 _Pair = tuple[jax.Array, jax.Array]
 
@@ -163,64 +162,6 @@ def logistic(
     return problem
 
 
-@public
-def portfolio(
-    mean: Any,
-    covariance: Any,
-    s: int,
-    *,
-    bounds: Any = (0, 1),
-    total: float | None = 1,
-    min_size: Any = None,
-    groups: Any = None,
-    names: Sequence[str] | None = None,
-    **options: Any,
-) -> Problem:
-    """A portfolio of at most `s` assets: the variance against the negated return.
-
-    It is long only and fully invested by default. Tables and dicts are matched by label, in `mean`,
-    `covariance`, `bounds`, `min_size` and `groups`, and the labels become the names.
-
-    Args:
-        mean: The expected returns, (n,).
-        covariance: (n, n); it may be singular.
-        s: The most assets held, or the most groups.
-        bounds: The least and the greatest weight, each a number or one for each asset.
-        total: The sum of the weights.
-        min_size: The buy-in: the least size of a weight that is not zero.
-        groups: A label for each asset, such as its sector.
-        names: The assets' names. If they are the data's labels, they set the order.
-
-    Example:
-        >>> import jaxmoo
-        >>> problem = jaxmoo.problems.portfolio({"bond": 0.25, "stock": 0.5}, [[1, 0], [0, 4]], s=2)
-        >>> problem.names, problem.evaluate([0.5, 0.5]).tolist()
-        (('bond', 'stock'), [1.25, -0.375])
-    """
-    if np.iterable(names) and not isinstance(names, str):
-        names = list(tables.plain(names))
-    mean, covariance, labels = assets.moments(mean, covariance, names)
-    if labels is None:
-        labels = None if names is None else list(names)
-    elif names is None:
-        names = distinct(map(str, labels))
-    if bounds is not None:
-        bounds = tuple(assets.aligned("bounds", end, labels) for end in bound_forms.sides(bounds, len(mean), labels))
-    options.setdefault("objective_names", ("variance", "negated return"))
-    return Problem(
-        _portfolio,
-        len(mean),
-        s,
-        args=(mean, covariance),
-        names=names,
-        bounds=bounds,
-        total=total,
-        min_size=assets.aligned("min_size", min_size, labels),
-        groups=assets.aligned("groups", groups, labels),
-        **options,
-    )
-
-
 def _quadratic(x: jax.Array, args: _Pair) -> jax.Array:
     Q, c = args
     return 0.5 * ((Q @ x) @ x) - c @ x
@@ -237,8 +178,3 @@ def _logistic_with_intercept(w: jax.Array, args: _Pair) -> _Pair:
 def _logistic_loss(w: jax.Array, args: _Pair) -> jax.Array:
     design, signs = args
     return jnp.mean(jnp.logaddexp(0, -signs * (design @ w)))
-
-
-def _portfolio(w: jax.Array, args: _Pair) -> _Pair:
-    mean, covariance = args
-    return w @ (covariance @ w), -(mean @ w)

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._common import NON_FINITE, TIME_LIMIT, Status, warn
 from .._engine import Cloud, Engine
+from .._inputs import signed
 from .._problem import Problem
 from .._results import Front
 
@@ -61,20 +62,29 @@ class Points:
         return f"Points({counts}; {self.gurobi_calls} Gurobi calls)"
 
 
-def to_points(engine: Engine, lanes: Any) -> Points:
+def to_points(problem: Problem, engine: Engine, lanes: Any) -> Points:
     """From lanes with `index`, `z`, `status` and `iterations`, on an engine that was not rescaled."""
     x = engine.dense(lanes.index, lanes.z) + 0.0
     with engine.unwatched():
         f = engine.evaluate(x)
     codes = np.where(np.isfinite(f).all(axis=1), np.where(lanes.status < 0, TIME_LIMIT, lanes.status), NON_FINITE)
-    return Points(x, f, np.array(list(Status), object)[codes], lanes.iterations.astype(int), engine.gurobi_calls)
+    return Points(
+        x,
+        signed(f, problem.maximize),
+        np.array(list(Status), object)[codes],
+        lanes.iterations.astype(int),
+        engine.gurobi_calls,
+    )
 
 
 def warn_unbounded(problem: Problem, objectives: np.ndarray) -> None:
     """Warn the caller of a public call."""
     labels = problem.objective_names or [f"f{j + 1}" for j in range(problem.m)]
     names = " and ".join(f"{j} ({labels[j]})" for j in objectives)
-    warn(f"Objective {names} is unbounded below, so this is a finite part of the front. Give bounds.")
+    warn(
+        f"Objective {names} is unbounded{'' if problem.maximize else ' below'}, "
+        "so this is a finite part of the front. Give bounds."
+    )
 
 
 def to_front(problem: Problem, engine: Engine, points: Cloud, status: Status, gurobi_calls: int) -> Front:
@@ -82,11 +92,12 @@ def to_front(problem: Problem, engine: Engine, points: Cloud, status: Status, gu
     return Front(
         points.index,
         points.z + 0.0,
-        points.f,
+        signed(points.f, problem.maximize),
         engine.n,
         status=status,
         gurobi_calls=gurobi_calls,
         seconds=time.perf_counter() - engine.began,
+        maximize=problem.maximize,
         names=problem.names,
         objective_names=problem.objective_names,
     )

@@ -18,6 +18,7 @@ from .._results import Front
 from .._sets import compress
 from . import given_starts
 from .answers import Points, to_front, to_points, warn_unbounded
+from .constrained import descend, refuse_constraints
 from .directions import constants
 
 Box = tuple[float, float]
@@ -73,6 +74,7 @@ def _waves(engine: Engine, count: int) -> list[slice]:
 
 
 def _iht(
+    problem: Problem,
     engine: Engine,
     index: np.ndarray,
     z: np.ndarray,
@@ -102,7 +104,7 @@ def _iht(
                         target.index[usable], target.z[usable] = pairs.index[usable], pairs.z[usable]
                     before[part] = pairs.iterations
             _paper.moiht.run(oracle, lanes, tol, max_iter, adaptive=L is None)
-    return to_points(engine, state._replace(iterations=state.iterations + before))
+    return to_points(problem, engine, state._replace(iterations=state.iterations + before))
 
 
 @public
@@ -144,7 +146,15 @@ def moiht(
         True
     """
     engine = Engine(task_of(problem), time_limit)
-    return _iht(engine, *_begin(problem, engine, starts, seed, box), None, L, subproblem, tol, max_iter, seed)
+    if engine.rows:
+        refuse_constraints(engine, "moiht", linear_too=False)
+        checks.one_of(subproblem, "subproblem", ("auto", "exact", "full"))
+        x = engine.dense(*_begin(problem, engine, starts, seed, box))
+        first = lipschitz.step_constant(constants(engine, seed)) if L is None else checks.positive(L, "L")
+        return to_points(
+            problem, engine, descend(engine, x, first, L is not None, checks.positive(tol, "tol"), _count(max_iter))
+        )
+    return _iht(problem, engine, *_begin(problem, engine, starts, seed, box), None, L, subproblem, tol, max_iter, seed)
 
 
 @public
@@ -176,11 +186,12 @@ def mospd(
         Engine(task_of(problem), time_limit),
         _schedule(tau, tau_growth, eps, eps_decay, xy_tol, max_iter),
     )
+    refuse_constraints(engine, "mospd")
     state = _paper.mospd.begin(engine, *_begin(problem, engine, starts, seed, box), schedule)
     with contextlib.suppress(Stop):
         for part in _waves(engine, len(state.z)):
             _paper.mospd.run(engine, rows(state, part), schedule)
-    return to_points(engine, state)
+    return to_points(problem, engine, state)
 
 
 @public
@@ -212,7 +223,10 @@ def mohyb(
         Engine(task_of(problem), time_limit),
         _schedule(tau, tau_growth, eps, eps_decay, xy_tol, max_iter),
     )
-    return _iht(engine, *_begin(problem, engine, starts, seed, box), schedule, L, subproblem, tol, max_iter, seed)
+    refuse_constraints(engine, "mohyb")
+    return _iht(
+        problem, engine, *_begin(problem, engine, starts, seed, box), schedule, L, subproblem, tol, max_iter, seed
+    )
 
 
 @public
@@ -237,11 +251,15 @@ def mosd(
         (array([0, 1]),)
     """
     engine, tol, max_iter = Engine(task_of(problem), time_limit), checks.positive(tol, "tol"), _count(max_iter)
-    index, z = compress(engine.feasible, engine.dense(*_begin(problem, engine, starts, seed, box)))
+    refuse_constraints(engine, "mosd", linear_too=False)
+    x = engine.dense(*_begin(problem, engine, starts, seed, box))
+    if engine.rows:
+        return to_points(problem, engine, descend(engine, x, None, True, tol, max_iter))
+    index, z = compress(engine.feasible, x)
     state = _paper.mosd.begin(index, z, engine.m, tol)
     with contextlib.suppress(Stop):
         _paper.mosd.run(engine, state, max_iter)
-    return to_points(engine, state)
+    return to_points(problem, engine, state)
 
 
 @public
@@ -268,6 +286,7 @@ def sfsd(
         (True, 'converged')
     """
     engine = Engine(task_of(problem), time_limit)
+    refuse_constraints(engine, "sfsd")
     budget = _paper.sfsd.Budget(checks.points(points, engine.m), checks.positive(tol, "tol"))
     index, z = _begin(problem, engine, starts, seed, box)
     with engine.unwatched():

@@ -10,10 +10,11 @@ from .._engine import Engine
 from .._gurobi import Gurobi
 from .._inputs import checks, numeric, tables
 from .._local import starting
-from .._paper import Oracle, Restricted, directions, support_direction
+from .._paper import Oracle, Restricted, directions, support_direction, with_rows
 from .._problem import Problem, given_points, task_of
 from .._sets import compress, violation
 from .answers import Direction
+from .constrained import expanded, refuse_constraints
 
 _NOT_FINITE = "The gradients are not finite at x, so no direction exists there."
 
@@ -29,6 +30,9 @@ def _point(problem: Problem, engine: Engine, x: Any) -> np.ndarray:
     x = np.where(np.abs(inside - x) <= 2 * engine.eps * np.abs(x), inside, x)
     if reason := violation(feasible, x):
         raise ValueError(f"x must be feasible, but {reason}.")
+    refuse_constraints(engine, "A direction", linear_too=False)
+    if engine.limits and (broken := engine.broken(x[None])[0]).any():
+        raise ValueError(f"x must be feasible, but it breaks {engine.limits.names[broken.argmax()]}.")
     return x
 
 
@@ -41,10 +45,25 @@ def _indices(values: Any, count: int, name: str) -> np.ndarray:
     return np.isin(np.arange(count), array)
 
 
+def _jacobian(engine: Engine, x: np.ndarray) -> np.ndarray:
+    if not np.isfinite(jacobian := expanded(engine, x)[1]).all():
+        raise ValueError(_NOT_FINITE)
+    return jacobian
+
+
+def _to(x: np.ndarray, L: float, value: float, target: np.ndarray) -> Direction:
+    if value == np.inf:
+        raise RuntimeError("The direction could not be made to keep the constraints. Rescale them to similar sizes.")
+    return Direction(L * value, target - x) if value < 0 else Direction(0.0, 0 * x)
+
+
 def _exact(problem: Problem, x: Any, L: float, local: bool) -> Direction:
     engine = Engine(task_of(problem))
     x = _point(problem, engine, x)
     with Gurobi() as gurobi:
+        if engine.rows:
+            feasible = engine.feasible.around(x, np) if local else engine.feasible
+            return _to(x, L, *with_rows.over_supports(engine, gurobi, feasible, x, _jacobian(engine, x) / L))
         bounds, finite = directions(Oracle(engine, gurobi, "exact"), *compress(engine.feasible, x[None]), L, local)
     if not finite[0]:
         raise ValueError(_NOT_FINITE)
@@ -105,6 +124,10 @@ def theta_j(problem: Problem, x: Any, support: Any, objectives: Any = None) -> D
         raise ValueError(f"support and the nonzeros of x make {count} together, and s is {problem.s}.")
     index = compress(engine.feasible, used[None])[0]
     lane = Restricted(index, np.append(x, 0)[index], np.append(moving, False)[index], aim[None])
+    if engine.rows:
+        return _to(
+            x, 1.0, *with_rows.on_support(engine, x, _jacobian(engine, x), index[0], lane.z[0], lane.moving[0], aim)
+        )
     value, (_, z) = engine.map(support_direction, (), lane, 1)
     if not np.isfinite(value[0]):
         raise ValueError(_NOT_FINITE)

@@ -12,6 +12,7 @@ from .._inputs import alignment, checks
 from .._paper import weighted_sums
 from .._problem import Problem, task_of
 from .answers import Points, to_points
+from .constrained import refuse_constraints
 
 _INDISTINCT = 60
 """Past a ratio of 2 to this power the smaller weight is lost to rounding, so those rows share one solve."""
@@ -42,6 +43,7 @@ def scalarize(
                [0. , 1.5]])
     """
     engine, solver = Engine(task_of(problem), time_limit), checks.one_of(solver, "solver", weighted_sums.SOLVERS)
+    refuse_constraints(engine, "scalarize")
     n, m = problem.n, problem.m
     if weights is None:
         checks.fits(2 * n, n, "The default weights")
@@ -64,4 +66,4 @@ def scalarize(
     with Gurobi() as gurobi, contextlib.suppress(Stop):
         weighted_sums.run(engine, gurobi, solver, lanes, thorough=True)
     engine.gurobi_calls += gurobi.calls
-    return to_points(engine, rows(lanes, which.ravel()))
+    return to_points(problem, engine, rows(lanes, which.ravel()))

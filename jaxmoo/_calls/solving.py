@@ -18,6 +18,7 @@ from .._results import Front, record_of
 from .._run import Checkpoint, NowhereFiniteError, Options, Outcome, Run, digest
 from . import given_starts
 from .answers import to_front, warn_unbounded
+from .constrained import refuse_constraints
 
 _POINTS = 1500  # on a curve: about 1,000 leave no gap that matters, and breaks waste some
 _MOST_POINTS = 2000
@@ -72,6 +73,8 @@ def solve(
         raise TypeError(f"callback must be a function of the front so far; got {callback!r}.")
     checks.whole(engine.width, "The number of variables that may be nonzero at once", 1, checks.MAX_WIDTH)
     checks.fits(target, engine.width + problem.m**2, "points")
+    if not explore or method in weighted_sums.SOLVERS:
+        refuse_constraints(engine, f"method={method!r}" if explore else "explore=False")
     if method in weighted_sums.SOLVERS:
         weighted_sums.check(engine, method)
     earlier = starts if isinstance(starts, Front) else None
@@ -120,7 +123,7 @@ def _adopt(problem: Problem, engine: Engine, earlier: Front) -> Cloud:
         for start in range(0, len(earlier), rows):
             x = given_points.placed(earlier[start : start + rows].x, placing, engine.n)
             index, z = starting.project(engine, x)
-            parts.append(Cloud(index, z, engine.evaluate(engine.dense(index, z))))
+            parts.append(Cloud(index, z, engine.admitted(index, z)))
     return merge(*parts)
 
 

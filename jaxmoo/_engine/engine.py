@@ -12,14 +12,14 @@ import numpy as np
 from .._common import RUNNING, Status
 from .._inputs import checks
 from .._program import Program, precision
-from .._sets import Feasible, padded
+from .._sets import Feasible, Limits, padded
 from .chunks import run_all
 from .compiler import Compiler, Operands
 from .devices import Placement
 from .kernels import Exchange, Generic, Kernel, Signature
 from .lanes import assign, count, rows
 from .model import Arrays
-from .oracles import At, expansion, values
+from .oracles import At, expansion, joint_values, values
 from .packing import Padding, pack, unpack
 from .progress import Progress
 
@@ -37,7 +37,7 @@ _LIGHT = 1e5
 _NARROW = 32
 """Up to this width, the sums in a kernel on a support are small."""
 
-_DENSE = (values, expansion)
+_DENSE = (values, joint_values, expansion)
 
 
 class _Rehearsed(Exception):
@@ -63,6 +63,7 @@ class Task(NamedTuple):
     data: tuple[jax.Array, ...]
     feasible: Feasible
     dtype: np.dtype
+    limits: Limits | None = None
 
 
 class Engine:
@@ -88,9 +89,11 @@ class Engine:
         self._rehearsing = False
         self._compiler = Compiler(self.program, self.dtype, self.placement, (progress or Progress(False)).compiling)
         self.cost, self._held = self.program.cost()
-        self.local_cost = self.program.cost(self.width)[0]
+        self.local_cost = (self.program.joint or self.program).cost(self.width)[0]
         with precision(self.dtype):
             self._data = self.placement.replicate(task.data)
+        self.limits, self.walls = task.limits, task.limits and task.limits.walls(self.dtype)
+        self.rows = len(task.limits.low) if task.limits else 0
         self.kinked = bool(self.program.kinks)
         entries = sum(math.prod(kink.kind.shape) for kink in self.program.kinks)
         self.rescale(np.ones(self.n), np.ones(self.m), np.ones(entries))
@@ -106,7 +109,8 @@ class Engine:
             self.feasible = self.feasible.fenced(fence)
         with precision(self.dtype):
             arrays = Arrays(
-                self._data, *self.placement.replicate((self.x_scale, self.f_scale, padded(self.feasible), sizes))
+                self._data,
+                *self.placement.replicate((self.x_scale, self.f_scale, padded(self.feasible), sizes, self.walls)),
             )
         self._with_objectives, self._without = Operands.of(arrays), Operands.of(arrays.feasible)
         self.padding = Padding(self.n, self.width, arrays.feasible.n, arrays.feasible.width)
@@ -143,7 +147,8 @@ class Engine:
 
     def local_floats(self, width: int, directions: int) -> float:
         """Floats held by a lane that takes derivatives along some directions on a support."""
-        return 2 * self.program.gathered(width) + (directions + 2) * (self.program.cost(width)[1] + 4 * width)
+        program = self.program.joint or self.program
+        return 2 * program.gathered(width) + (directions + 2) * (program.cost(width)[1] + 4 * width)
 
     def steps(self, size: int, work: float, most: int) -> np.ndarray:
         """Iterations in one call of `size` lanes."""
@@ -263,6 +268,18 @@ class Engine:
         if not len(x):
             return np.zeros((0, self.m), self.dtype)
         return self.map(values, (), At(x.astype(self.dtype, copy=False)), self.dense_chunk(8), self.cost < _LIGHT)
+
+    def broken(self, x: np.ndarray) -> np.ndarray:
+        """Which of the user's constraints (k, rows) each dense point breaks."""
+        if self.limits is None or self.walls is None or not len(x):
+            return np.zeros((len(x), self.rows), bool)
+        both = self.map(joint_values, (), At(x.astype(self.dtype, copy=False)), self.dense_chunk(8), self.cost < _LIGHT)
+        return self.limits.broken(x * self.x_scale, both[:, self.m :] * self.walls.size)
+
+    def admitted(self, index: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """F at sparse points, with NaN for those that break one of the user's constraints."""
+        x = self.dense(index, z)
+        return np.where(self.broken(x).any(axis=1, keepdims=True), np.nan, self.evaluate(x))
 
     def dense(self, index: np.ndarray, z: np.ndarray) -> np.ndarray:
         """Dense points (k, n) from sparse ones (k, w)."""

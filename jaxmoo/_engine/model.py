@@ -9,7 +9,9 @@ import numpy as np
 from jax import Array
 
 from .._program import Program
-from .._sets import Feasible
+from .._sets import Feasible, Walls
+
+_FEW_OUTPUTS = 4  # past this, the Hessian's forward passes give the Jacobian more cheaply than reverse ones
 
 OTHER_OFFSET = 256.0
 """A second distance to keep from a root's 0, in units of the first. A true derivative is the same at both."""
@@ -55,6 +57,16 @@ class Objectives(NamedTuple):
         """Values, Jacobian and the Hessian of weights·F, from one pass where the program allows."""
         if (self.program.gradient, self.program.hessian) != ("reverse", "forward"):
             return *self.jacobian(z), self.hessian(z, weights)
+
+        if len(weights) > _FEW_OUTPUTS and self.program.has_tangents:
+
+            def both(z: Array) -> tuple[Array, Array]:
+                f, pull = jax.vjp(self._off_zero, z)
+                return f, pull(weights)[0]
+
+            along = jax.vmap(lambda v: jax.jvp(both, (z,), (v,)), out_axes=(None, (1, 0)))
+            (f, _), (jacobian, hessian) = along(jnp.eye(len(z), dtype=z.dtype))
+            return self.values(z) if self.program.steep else f, jacobian, hessian
 
         def gradient(z: Array) -> tuple[Array, Any]:
             f, pull = jax.vjp(self._off_zero, z)
@@ -102,6 +114,7 @@ class Arrays(NamedTuple):
     f_scale: Array
     feasible: Feasible
     kink_sizes: tuple[Array, ...]
+    walls: Walls | None
 
 
 class Model(NamedTuple):
@@ -113,6 +126,13 @@ class Model(NamedTuple):
     @property
     def feasible(self) -> Feasible:
         return self.arrays.feasible
+
+    def joint(self) -> "Model":
+        """With the values of the user's constraints, if any, after the objectives."""
+        if self.program.joint is None or self.arrays.walls is None:
+            return self
+        scale = jnp.concatenate([self.arrays.f_scale, self.arrays.walls.size])
+        return Model(self.program.joint, self.arrays._replace(f_scale=scale))
 
     def blurred(self, blur: Any) -> "Model":
         """With each kink smoothed over this share of the size of what it acts on."""

@@ -31,6 +31,9 @@ class Probe(NamedTuple):
 
 
 class Expansion(NamedTuple):
+    """Of the objectives, followed by any constraints."""
+
+    f: Any
     jacobian: Any  # (m, n)
     hessian: Any  # (n, n) of weights·F; on the host it keeps its padding
 
@@ -38,6 +41,11 @@ class Expansion(NamedTuple):
 def values(model: Model, _: tuple[()], lane: At) -> Array:
     """Kernel: F."""
     return model.whole().values(lane.x)
+
+
+def joint_values(model: Model, _: tuple[()], lane: At) -> Array:
+    """Kernel: F, and then the constraints' values."""
+    return model.joint().whole().values(lane.x)
 
 
 def slopes(model: Model, _: tuple[()], lane: At) -> Slopes:
@@ -52,9 +60,10 @@ def expansion(model: Model, _: tuple[()], lane: Probe) -> Expansion:
 
 def far_sighted(model: Model, part: Callable[[Model], Objectives], z: Array, weights: Array, blur: Array) -> Expansion:
     """A model for long steps. These cross many kinks, so its curvature is that of a wide blur."""
+    model = model.joint()
     if model.program.smooth is None:
-        return Expansion(*part(model).expansion(z, weights)[1:])
-    return Expansion(part(model.blurred(blur)).jacobian(z)[1], part(model.blurred(WIDE_BLUR)).hessian(z, weights))
+        return Expansion(*part(model).expansion(z, weights))
+    return Expansion(*part(model.blurred(blur)).jacobian(z), part(model.blurred(WIDE_BLUR)).hessian(z, weights))
 
 
 def kink_arguments(model: Model, _: tuple[()], lane: At) -> tuple[Array, ...]:

@@ -42,11 +42,12 @@ def whole_model(
     seconds: float,
     work: float = np.inf,
     careful: bool = False,
+    limits: tuple[np.ndarray, ...] | None = None,
 ) -> tuple[Choice | None, float]:
     """Minimise max_j slopes_j·e + ½ eᵀ quadratic e, with x = origin + unit·e feasible. None is the identity.
 
     `unit` is one length, or one for each variable. `reach` is a box that holds a minimiser x. It gives the big-M,
-    and where it is too wide an indicator does.
+    and where it is too wide an indicator does. `limits` are a matrix, and the low and high ends of its product with x.
     """
     from scipy import sparse
 
@@ -83,6 +84,12 @@ def whole_model(
                 )
     constraints += [({up[i]: 1, down[i]: 1}, 1) for i in split]
     constraints.append((dict.fromkeys([*range(n, n + units), *down[split[owner[split] < units]]], 1), feasible.s))
+    for coefficients, least_value, most_value in zip(*limits or ()):
+        scale = np.abs(coefficients * unit).max() or 1.0
+        for sign, limit in (1, most_value), (-1, least_value):
+            if np.isfinite(limit):
+                terms = dict(enumerate(sign * coefficients * unit / scale))
+                constraints.append((terms, sign * (limit - coefficients @ origin) / scale))
     linear = np.zeros(size)
     if len(slopes) > 1:
         linear[-1] = 1
@@ -122,16 +129,18 @@ def whole_model(
 
 
 def full_direction(
-    gurobi: Gurobi, feasible: Feasible, x: np.ndarray, slopes: np.ndarray, seconds: float
+    gurobi: Gurobi, feasible: Feasible, x: np.ndarray, slopes: np.ndarray, seconds: float, limits: Any = None
 ) -> Choice | None:
     """θ_L's support from the paper's whole model. `slopes` (m, n) is the Jacobian over L."""
     # A step whose value is at most 0 is no longer than this.
     radius = 2 * np.linalg.norm(slopes, axis=1).min()
     unit = max(radius / 2, 1e-4 * np.abs(x).max()) or 1.0
+    outside = limits is not None and (np.abs(limits[0] @ x - np.clip(limits[0] @ x, *limits[1:])) > 1e-9).any()
+    unit, reach = (1.0, np.inf) if outside else (unit, 2 * unit)
     for careful in (False, True):
         found, value = whole_model(
-            gurobi, feasible, x, unit, (x - 2 * unit, x + 2 * unit), None, slopes / unit, seconds, careful=careful
+            gurobi, feasible, x, unit, (x - reach, x + reach), None, slopes / unit, seconds, np.inf, careful, limits
         )
-        if found is not None and value <= 1e-6:  # d = 0 is feasible, so a positive optimum is a wrong answer
+        if found is not None and (outside or value <= 1e-6):  # if d = 0 is feasible, a positive optimum is wrong
             return found
     return None

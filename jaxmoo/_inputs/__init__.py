@@ -4,7 +4,20 @@ Errors name the argument and the remedy.
 """
 
 from . import alignment, checks, numeric, tables
-from .labels import counted, distinct, listing, position
+from .labels import chosen_objectives, counted, distinct, listing, position, signed
 from .tables import Column, Table
 
-__all__ = ["Column", "Table", "alignment", "checks", "counted", "distinct", "listing", "numeric", "position", "tables"]
+__all__ = [
+    "Column",
+    "Table",
+    "alignment",
+    "checks",
+    "chosen_objectives",
+    "counted",
+    "distinct",
+    "listing",
+    "numeric",
+    "position",
+    "signed",
+    "tables",
+]

@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -41,3 +42,16 @@ def listing(items: Iterable[object], most: int = 8) -> str:
 def counted(count: int, noun: str) -> str:
     """A count with its noun: "1 point", "2,000 points"."""
     return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def chosen_objectives(given: Any, names: Sequence[str]) -> tuple[int, ...]:
+    """The sorted places of the objectives in a `maximize` argument: None, one name or index, or several."""
+    keys = [] if given is None else [given] if isinstance(given, str) or not np.iterable(given) else list(given)
+    if any(isinstance(key, bool | np.bool_) for key in keys):
+        raise TypeError(f"maximize takes the names or indices of objectives, not true or false; got {given!r}.")
+    return tuple(sorted({position(key, names) for key in keys}))
+
+
+def signed(f: np.ndarray, maximize: Sequence[int]) -> np.ndarray:
+    """Values (..., m) with those objectives negated: from the user's sense to minimising, or back."""
+    return np.where(np.isin(np.arange(f.shape[-1]), maximize), 0 - f, f) if len(maximize) else f

@@ -6,7 +6,8 @@ The paper's algorithms and the search both build on it.
 from . import kink_sizes, newton, scaling, starting
 from .hessians import expansion_chunk, expansion_work, expansions, pool_size, rivals
 from .line_search import ARMIJO, FAR, backtrack, first, rounding, segment
-from .newton import Shot, end_anchors, pivot_floor, stiffened
+from .newton import end_anchors
+from .newton_step import Shot, pivot_floor, stiffened
 from .scaling import RunawayError, Units
 from .starting import Sparse, project, projection, projection_chunk
 

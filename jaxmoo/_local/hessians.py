@@ -37,12 +37,12 @@ def expansions(engine: Engine, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     def at(offset: float) -> list[np.ndarray]:
         probes = Probe(
             np.repeat(x.astype(engine.dtype), m, axis=0),
-            np.tile(np.eye(m), (k, 1)),
+            np.tile(np.eye(m, m + engine.rows), (k, 1)),
             np.full(k * m, offset),
             np.full(k * m, WIDE_BLUR),
         )
-        jacobian, hessian = engine.map(expansion, (), probes, expansion_chunk(engine, n))
-        return [jacobian[::m], hessian[:, :n, :n].reshape(k, m, n, n)]
+        _, jacobian, hessian = engine.map(expansion, (), probes, expansion_chunk(engine, n))
+        return [jacobian[::m, :m], hessian[:, :n, :n].reshape(k, m, n, n)]
 
     gradient, hessian = at(1.0)
     if engine.program.steep:

@@ -15,6 +15,7 @@ from .._engine import WIDE_BLUR, Cloud, Engine, Model, cloud, extent, join, plac
 from . import newton, starting
 from .hessians import expansions, pool_size
 from .line_search import FAR
+from .newton_step import STILL_FALLING, Shot
 
 _BLOCK = 24
 _EXACT_WORK = 1e11
@@ -144,7 +145,7 @@ def blend(span: np.ndarray, eps: float) -> np.ndarray:
     return (np.eye(len(span)) + eps**0.5 / 2) / span
 
 
-def check_bounded(engine: Engine, lanes: newton.Shot, objective: np.ndarray) -> None:
+def check_bounded(engine: Engine, lanes: Shot, objective: np.ndarray) -> None:
     """Raise `RunawayError` if a lane ran away, and its objective is seen to keep falling on the way there.
 
     A lane may also drift far along a ray or a plateau on which nothing changes.
@@ -155,7 +156,7 @@ def check_bounded(engine: Engine, lanes: newton.Shot, objective: np.ndarray) -> 
     path = home + _ON_THE_WAY[:, None, None] * (engine.dense(lanes.index[away], lanes.z[away]) - home)
     f = engine.evaluate(path.reshape(-1, engine.n)).reshape(len(path), len(away), engine.m)
     own = f[:, np.arange(len(away)), objective[away]]
-    falling = (np.diff(own, axis=0) < -newton.STILL_FALLING).all(axis=0) | (own[0] - own[-1] > _ABYSS)
+    falling = (np.diff(own, axis=0) < -STILL_FALLING).all(axis=0) | (own[0] - own[-1] > _ABYSS)
     if (falling := falling | (own[-1] < -FAR)).any():
         raise RunawayError(np.unique(objective[away][falling]))
 

@@ -3,6 +3,7 @@
 `jaxmoo.problems` turns those into a `Problem`.
 """
 
-from . import assets, features
+from . import features
+from .portfolios import portfolio, scenario_portfolio
 
-__all__ = ["assets", "features"]
+__all__ = ["features", "portfolio", "scenario_portfolio"]

@@ -3,7 +3,7 @@
 Each is written for one lane, and has a loop on the host that drives a batch.
 """
 
-from . import lipschitz, moiht, mosd, mospd, sfsd, weighted_sums
+from . import lipschitz, moiht, mosd, mospd, sfsd, weighted_sums, with_rows
 from .mosd import Restricted, support_direction
 from .mospd import Schedule
 from .projection import nearest
@@ -22,4 +22,5 @@ __all__ = [
     "sfsd",
     "support_direction",
     "weighted_sums",
+    "with_rows",
 ]

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from .._common import CONVERGED, MAX_ITER, NON_FINITE, RUNNING, UNBOUNDED
 from .._engine import Engine, Model, assign, places, points_of, rows
-from .._local import backtrack, newton, scaling
+from .._local import Shot, backtrack, newton, scaling
 from .._sets import largest
 
 _SHORTLIST = 4
@@ -83,7 +83,7 @@ def line_minimum(model: Model, _: tuple[()], lane: Opening) -> tuple[Opening, Ar
     return lane._replace(z=z), weights @ f
 
 
-def _openings(engine: Engine, lanes: newton.Shot, active: np.ndarray) -> tuple[np.ndarray, ...]:
+def _openings(engine: Engine, lanes: Shot, active: np.ndarray) -> tuple[np.ndarray, ...]:
     """Each way to free a slot in the active lanes: the lane, the slot, and the point with that slot empty."""
     feasible, index, z = engine.feasible, lanes.index[active], lanes.z[active]
     movable = (feasible.unit.take(index, mode="clip") < len(feasible.members)) & ~feasible.forced.take(
@@ -98,7 +98,7 @@ def _openings(engine: Engine, lanes: newton.Shot, active: np.ndarray) -> tuple[n
 
 
 def _move(
-    engine: Engine, lanes: newton.Shot, openings: tuple[np.ndarray, ...], row: np.ndarray, variable: np.ndarray
+    engine: Engine, lanes: Shot, openings: tuple[np.ndarray, ...], row: np.ndarray, variable: np.ndarray
 ) -> np.ndarray:
     """Try each variable in its row of the openings, keep each lane's best gain, and return the lanes that moved."""
     fresh = (openings[2][row] != variable[:, None]).all(axis=1)
@@ -119,7 +119,7 @@ def _move(
     return moved
 
 
-def run(engine: Engine, lanes: newton.Shot, thorough: bool) -> None:
+def run(engine: Engine, lanes: Shot, thorough: bool) -> None:
     """Take the lanes to their ends, in place. A shortlist finds most moves; `thorough` then tries every one."""
     diagonals = scaling.derivatives(engine, lanes.index[0], lanes.z[0], np.random.default_rng(0))[1]
     if len(engine.feasible.free) or engine.feasible.forced.any():

@@ -8,7 +8,7 @@ import numpy as np
 from .._common import CONVERGED, MAX_ITER, RUNNING, TIME_LIMIT, UNBOUNDED
 from .._engine import Engine, assign, rows
 from .._gurobi import Gurobi, Quadratic, TooLargeError, whole_model
-from .._local import expansions, newton, starting
+from .._local import Shot, expansions, newton, starting
 
 _MAX_N = 2000
 _WORK = 1.0
@@ -91,7 +91,7 @@ def _in_units(engine: Engine, lengths: np.ndarray) -> tuple[Engine, np.ndarray]:
 
 def _polish(
     engine: Engine, quadratic: Quadratic, weights: np.ndarray, x: np.ndarray, index: np.ndarray | None = None
-) -> newton.Shot:
+) -> Shot:
     """One lane, by Newton's method from x (n,) on a support, or else from its projection."""
     lengths, size = quadratic.typical(x)
     scaled, factor = _in_units(engine, lengths)
@@ -110,17 +110,17 @@ def _prove(
     gurobi: Gurobi,
     quadratic: Quadratic,
     weights: np.ndarray,
-    lane: newton.Shot,
+    lane: Shot,
     seconds: float,
     work: float,
-) -> tuple[newton.Shot, bool]:
+) -> tuple[Shot, bool]:
     """A lane at least as good, and whether it is proved best.
 
     Gurobi's word is not enough. Its optimum must also be the value of a point that is truly feasible, in units
     that are fine enough for what is left to gain there.
     """
 
-    def point(lane: newton.Shot) -> np.ndarray:
+    def point(lane: Shot) -> np.ndarray:
         return engine.dense(lane.index, lane.z)[0].astype(float)
 
     frame, careful, deadline = quadratic.frame(point(lane)), False, time.perf_counter() + seconds
@@ -147,7 +147,7 @@ def _prove(
     return lane, False
 
 
-def run(engine: Engine, gurobi: Gurobi, lanes: newton.Shot, thorough: bool) -> None:
+def run(engine: Engine, gurobi: Gurobi, lanes: Shot, thorough: bool) -> None:
     """Solve each lane, in place. Newton's method recomputes x on Gurobi's support, so no tolerance leaks into it."""
     gradient, hessian = coefficients(engine)
     weights, feasible = lanes.blend[:, 0].astype(float), engine.feasible

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._engine import Engine
 from .._gurobi import Gurobi
-from .._local import newton, starting
+from .._local import Shot, newton, starting
 from . import gss, miqp
 
 SOLVERS = ("miqp", "gss")
@@ -44,7 +44,7 @@ def check(engine: Engine, solver: str) -> None:
         )
 
 
-def begin(engine: Engine, weights: np.ndarray) -> newton.Shot:
+def begin(engine: Engine, weights: np.ndarray) -> Shot:
     """Lanes at the feasible point nearest to 0."""
     with engine.unwatched():
         index, z = starting.project(engine, np.zeros((1, engine.n)))
@@ -55,7 +55,7 @@ def begin(engine: Engine, weights: np.ndarray) -> newton.Shot:
     return lanes
 
 
-def run(engine: Engine, gurobi: Gurobi, solver: str, lanes: newton.Shot, thorough: bool) -> None:
+def run(engine: Engine, gurobi: Gurobi, solver: str, lanes: Shot, thorough: bool) -> None:
     """Take the lanes to their ends, in place. Unless `thorough`, the costly proof of optimality is cut short."""
     if solver == "miqp":
         miqp.run(engine, gurobi, lanes, thorough)

@@ -6,5 +6,6 @@ It turns a function, data and constraints into the `Task` that the engine runs.
 from . import bound_forms, given_points
 from .arguments import refuse_infinities
 from .problem import Problem, data_digest, task_of
+from .rows import Constraint
 
-__all__ = ["Problem", "bound_forms", "data_digest", "given_points", "refuse_infinities", "task_of"]
+__all__ = ["Constraint", "Problem", "bound_forms", "data_digest", "given_points", "refuse_infinities", "task_of"]

@@ -11,7 +11,7 @@ import numpy as np
 def as_vector_function(
     objectives: Any, args: Any, read: Callable[[Any, str], Any]
 ) -> tuple[Callable[..., jax.Array], list[Any]]:
-    """A function (x, *arrays) -> (m,), and those arrays: the leaves of `args` that `read(leaf, name)` accepts."""
+    """A function (x, dtype, *arrays) -> (m,), and the arrays: the leaves of `args` that `read(leaf, name)` accepts."""
     several = isinstance(objectives, Sequence)
     functions = list(objectives) if several else [objectives]
     if not functions or not all(map(callable, functions)):
@@ -19,12 +19,12 @@ def as_vector_function(
     leaves, tree = jax.tree_util.tree_flatten_with_path(args)
     arrays = [read(leaf, f"args{jax.tree_util.keystr(path)}") for path, leaf in leaves]
 
-    def function(x: jax.Array, *traced: jax.Array) -> jax.Array:
+    def function(x: Any, dtype: Any, *traced: jax.Array) -> jax.Array:
         supply = iter(traced)
         data = jax.tree.unflatten(
             tree, [leaf if array is None else next(supply) for (_, leaf), array in zip(leaves, arrays)]
         )
-        results = [_call(each, x) if args is None else _call(each, x, data) for each in functions]
+        results = [call(each, x) if args is None else call(each, x, data) for each in functions]
         values = results if several else results[0]
         parts = values if isinstance(values, tuple | list) else [values]
         if not parts or not all(isinstance(part, jax.Array | np.ndarray | np.number | float | int) for part in parts):
@@ -37,12 +37,12 @@ def as_vector_function(
             )
         if any(jnp.iscomplexobj(part) for part in parts):
             raise TypeError("The objectives must be real; take jnp.abs or jnp.real of a complex value.")
-        return jnp.concatenate([jnp.asarray(part, x.dtype).ravel() for part in parts])
+        return jnp.concatenate([jnp.asarray(part, dtype).ravel() for part in parts])
 
     return function, [array for array in arrays if array is not None]
 
 
-def _call(function: Callable[..., Any], x: jax.Array, *data: Any) -> Any:
+def call(function: Callable[..., Any], x: Any, *data: Any) -> Any:
     try:
         return function(x, *data)
     except jax.errors.TracerArrayConversionError as error:
@@ -58,4 +58,6 @@ def _call(function: Callable[..., Any], x: jax.Array, *data: Any) -> Any:
         raise TypeError("The objectives index with a mask, which JAX cannot trace. Use jnp.where.") from error
     except TypeError as error:
         call = "fn(x, args)" if data else "fn(x)"
-        raise TypeError(f"The objectives failed when called as {call} with x of shape {x.shape}: {error}") from error
+        raise TypeError(
+            f"The objectives failed when called as {call} with x of shape {jax.tree.map(jnp.shape, x)}: {error}"
+        ) from error

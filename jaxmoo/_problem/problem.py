@@ -1,6 +1,7 @@
 """`Problem`: objectives, data and constraints, checked and traced once."""
 
 import copy
+import dataclasses
 import hashlib
 import pickle
 import warnings
@@ -12,11 +13,13 @@ import numpy as np
 
 from .._common import public, warn
 from .._engine import Engine, Task
-from .._inputs import checks, numeric, tables
+from .._inputs import checks, numeric, signed, tables
 from .._program import as_bytes, on_host, precision, trace
-from . import constraints, given_points
-from .arguments import as_array, refuse_nan
-from .objectives import as_vector_function
+from . import given_points, rows
+from .arguments import refuse_nan
+from .conflicts import starting_point
+from .constraints import build as build_feasible
+from .whole_function import WholeFunction
 
 
 class Problem:
@@ -36,6 +39,8 @@ class Problem:
         min_size: The least magnitude of a nonzero entry; one number or n.
         groups: A label for each variable. `s` then counts the groups that have a nonzero entry.
         free: Indices or names of variables that `s` does not count.
+        constraints: SciPy's `LinearConstraint` or `NonlinearConstraint`, or a list of them. A `fun` is a JAX function.
+        maximize: The name or index of an objective to maximise, or a list of them.
 
     Raises:
         ValueError: A value is out of range, the data hold NaN, or the constraints cannot be met.
@@ -56,6 +61,8 @@ class Problem:
     names: tuple[str, ...] | None
     objective_names: tuple[str, ...] | None
     dtype: np.dtype
+    maximize: tuple[int, ...]
+    _given: dict[str, Any]
     _task: Task
     _digest: str
 
@@ -75,17 +82,19 @@ class Problem:
         min_size: Any = None,
         groups: Any = None,
         free: Any = None,
+        constraints: Any = None,
+        maximize: Any = None,
     ) -> None:
+        given = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
         n = checks.whole(n, "n", 1, checks.MAX_N)
         s = checks.whole(s, "s", 1, n)
         dtype = np.dtype(dtype)
         if dtype not in (np.float64, np.float32):
             raise ValueError(f"dtype must be float64 or float32; got {dtype}.")
         names = _labels(names, n, "names")
-        feasible = constraints.build(n, s, names, dtype, bounds, total, min_size, groups, free)
-        with precision(dtype):
-            function, arrays = as_vector_function(objectives, args, lambda leaf, at: as_array(leaf, dtype, at, names))
-        program, data, captured, crossed = trace(function, n, dtype, arrays)
+        feasible = build_feasible(n, s, names, dtype, bounds, total, min_size, groups, free)
+        function = WholeFunction(given, n, names, dtype)
+        program, data, captured, crossed = trace(function, n, dtype, arrays := function.arrays)
         if crossed:
             warn(
                 f"The objectives combine an array of shape ({crossed}, 1) with one of shape ({crossed},), which "
@@ -97,6 +106,10 @@ class Problem:
                 f"JAX can differentiate the objectives only in forward mode, which is limited to n = "
                 f"{checks.MAX_FORWARD_N:,}. In place of lax.while_loop, use lax.scan or a loop of fixed length."
             )
+        limits = rows.limits(function.constraints, function.counts, n) if program.joint else None
+        if limits is not None:
+            feasible = dataclasses.replace(feasible, boxed=True)
+            limits = limits._replace(start=starting_point(feasible, function.constraints))
         captured = [array for array in captured if np.size(array) > 1]
         for array in captured:
             refuse_nan(array, "An array that the objectives read")
@@ -110,7 +123,9 @@ class Problem:
             names=names,
             objective_names=_labels(objective_names, m, "objective_names"),
             dtype=dtype,
-            _task=Task(program, data, feasible, dtype),
+            maximize=function.maximize,
+            _given=given,
+            _task=Task(program, data, feasible, dtype, limits),
             _digest=hashlib.sha256("".join(digests).encode()).hexdigest(),
         )
 
@@ -129,7 +144,7 @@ class Problem:
     def __reduce__(self) -> tuple[Any, ...]:
         import cloudpickle
 
-        state = vars(self) | {"_task": (tuple(map(on_host, self._task.data)), self._task.feasible)}
+        state = vars(self) | {"_task": (tuple(map(on_host, self._task.data)), self._task.feasible, self._task.limits)}
         return _unpickled, (type(self), cloudpickle.dumps(state), self._task.program.key)
 
     def __repr__(self) -> str:
@@ -141,7 +156,7 @@ class Problem:
         x = numeric.narrowed(given_points.read(x, self, "x"), self.dtype, "x")
         if x.ndim not in (1, 2) or x.shape[-1] != self.n:
             raise ValueError(f"x has shape {x.shape}; give one point ({self.n},) or a batch (k, {self.n}).")
-        return Engine(self._task).evaluate(x.reshape(-1, self.n)).reshape(*x.shape[:-1], self.m)
+        return signed(Engine(self._task).evaluate(x.reshape(-1, self.n)), self.maximize).reshape(*x.shape[:-1], self.m)
 
 
 def task_of(problem: Problem) -> Task:
@@ -165,19 +180,17 @@ def _with_state(kind: type[Problem], state: dict[str, Any]) -> Problem:
 def _unpickled(kind: type[Problem], pickled: bytes, key: str) -> Problem:
     """Operations cannot be pickled, so they are traced again. The numbers are those that the problem was built with."""
     state = pickle.loads(pickled)
-    dtype, (data, feasible) = state["dtype"], state["_task"]
+    dtype, (data, feasible, limits) = state["dtype"], state["_task"]
     with precision(dtype), warnings.catch_warnings(action="ignore"):
-        function, arrays = as_vector_function(
-            state["objectives"], state["args"], lambda leaf, where: as_array(leaf, dtype, where, None)
-        )
-        program = trace(function, state["n"], dtype, arrays).program
+        function = WholeFunction(state["_given"], state["n"], state["names"], dtype)
+        program = trace(function, state["n"], dtype, function.arrays).program
         data = jax.device_put(data)
     if program.key != key:
         raise ValueError(
             "The pickled problem's objectives no longer trace as they did when it was built: something that they "
             "read has changed its shape or its code, or this is another version of JAX. Build the problem again."
         )
-    return _with_state(kind, state | {"_task": Task(program, data, feasible, dtype)})
+    return _with_state(kind, state | {"_task": Task(program, data, feasible, dtype, limits)})
 
 
 def _labels(labels: Any, count: int, name: str) -> tuple[str, ...] | None:

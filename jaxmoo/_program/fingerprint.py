@@ -82,7 +82,7 @@ def _describe_body(body: Any) -> Any:
     )
 
 
-def digest(ops: Sequence[Op], data_slots: Sequence[int], output: int, *context: Any) -> str:
+def digest(ops: Sequence[Op], data_slots: Sequence[int], outputs: Sequence[int], *context: Any) -> str:
     """A hash of the operations, whatever their slots' numbers. It leaves out the functions that they apply."""
     numbers = {slot: number for number, slot in enumerate([0, *data_slots])}
 
@@ -93,4 +93,4 @@ def digest(ops: Sequence[Op], data_slots: Sequence[int], output: int, *context: 
         blocks = [(slots(block.inputs), list(map(outline, block.ops)), slots(block.outputs)) for block in op.blocks]
         return op.name, describe(op.params), slots(op.inputs), op.takes, blocks, slots(op.outputs), op.gives, op.rule
 
-    return hashlib.sha256(repr((context, list(map(outline, ops)), slots([output]))).encode()).hexdigest()
+    return hashlib.sha256(repr((context, list(map(outline, ops)), slots(outputs))).encode()).hexdigest()

@@ -53,7 +53,8 @@ class Program:
     gradient: str = "reverse"
     hessian: str = "forward"
     smooth: "Program | None" = None  # with a stand-in for each kink; its data end with their widths
-    kinks: Sequence[Kink] = ()
+    joint: "Program | None" = None  # the objectives, followed by the constraints' values
+    kinks: Sequence[Kink] = ()  # of both
     kernels: collections.OrderedDict[Any, Any] = dataclasses.field(default_factory=collections.OrderedDict)
 
     @functools.cached_property
@@ -70,6 +71,11 @@ class Program:
         """Whether every output is provably a polynomial of degree 2 at most."""
         return degrees(self.ops).get(self.output, 0) <= 2
 
+    @functools.cached_property
+    def has_tangents(self) -> bool:
+        """Whether forward mode reaches the outputs, which it does not through a `custom_vjp`."""
+        return all(op.name != "custom_vjp" for op in everywhere(self.ops))
+
     def _start(self, data: Sequence[Array]) -> dict[int, Any]:
         return dict(zip(self.data_slots, data))
 
@@ -79,11 +85,12 @@ class Program:
 
     def kink_arguments(self, data: Sequence[Array], x: Array) -> list[Array]:
         """At x, the size of what each kink acts on, in the shape of its width."""
-        assert self.smooth is not None
+        smooth = (self.joint or self).smooth
+        assert smooth is not None
         tiny = [
             jnp.full(kink.kind.shape, jnp.finfo(kink.kind.dtype).tiny ** 0.25, kink.kind.dtype) for kink in self.kinks
         ]
-        known = self.smooth._everything([*data, *tiny], x, 0)
+        known = smooth._everything([*data, *tiny], x, 0)
         return [kink.size([known[slot] for slot in kink.measured], self.data_slots) for kink in self.kinks]
 
     def _everything(self, data: Sequence[Array], x: Array, offset: float) -> dict[int, Any]:

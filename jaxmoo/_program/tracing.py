@@ -44,20 +44,20 @@ class Traced(NamedTuple):
     crossed: int | None  # the k of a column (k, 1) that was broadcast against a vector (k,)
 
 
-def trace(function: Callable[..., Array], n: int, dtype: np.dtype, arrays: Sequence[Any]) -> Traced:
-    """Trace `function(x, *arrays)`, which returns a vector."""
+def trace(function: Callable[..., Any], n: int, dtype: np.dtype, arrays: Sequence[Any]) -> Traced:
+    """Trace `function(x, *arrays)`, which returns the objectives and, if there are constraints, then both."""
     try:
-        flat, output, crossed = _flattened(function, n, dtype, arrays, widen=False)
+        flat, outputs, crossed = _flattened(function, n, dtype, arrays, widen=False)
     except (TypeError, FutureWarning) as error:
         if dtype != np.float64:
             raise
         # A function written for 32-bit JAX may pair x with a float32 array where JAX does not promote, as in a carry.
         try:
-            flat, output, crossed = _flattened(function, n, dtype, arrays, widen=True)
+            flat, outputs, crossed = _flattened(function, n, dtype, arrays, widen=True)
         except TypeError:
             raise error from error.__cause__
     with precision(dtype):
-        program = _program(flat, output, n)
+        program = _program(flat, outputs, n)
     slots = program.data_slots
     with precision(dtype):
         data = tuple(jax.device_put(on_host(flat.fixed[slot])) for slot in slots)
@@ -65,28 +65,43 @@ def trace(function: Callable[..., Array], n: int, dtype: np.dtype, arrays: Seque
     return Traced(program, data, flat.captured, crossed)
 
 
-def _program(flat: Flattener, output: int, n: int) -> Program:
-    """The program, with its smooth version if it has kinks. That reads the same data, and then the kinks' widths."""
-    exact = needed(flat.ops, [output])
-    soft, kinks = smoothed(exact, output, flat)
-    versions = [with_rules(ops, flat, n) for ops in ((exact, soft) if kinks else (exact,))]
-    ops, widths = [op for own, _ in versions for op in own], [kink.width for kink in kinks]
-    read = [*(slot for op in ops for slot in op.inputs), output]
+def _program(flat: Flattener, outputs: Sequence[int], n: int) -> Program:
+    """The objectives' program, which holds the joint one, and each its smooth version. All read the same data."""
+    exact = needed(flat.ops, outputs)
+    soft, kinks = smoothed(exact, outputs, flat)
+    widths, versions = [kink.width for kink in kinks], {}
+    for output in outputs:
+        versions[output, False] = with_rules(needed(exact, [output]), flat, n)
+        if not set(widths).isdisjoint(slot for op in needed(soft, [output]) for slot in op.inputs):
+            versions[output, True] = with_rules(needed(soft, [output]), flat, n)
+    ops = [op for own, _ in versions.values() for op in own]
+    read = [*(slot for op in ops for slot in op.inputs), *outputs]
     slots = list(dict.fromkeys(slot for slot in read if slot in flat.fixed and slot not in widths))
-    key = digest(ops, slots + widths, output, flat.types[0], [flat.types[slot] for slot in slots])
-    program, *smooth = (
-        Program(n, flat.types[output].shape[0], own, its_slots, windows, output, key, flat.shareable)
-        for (own, windows), its_slots in zip(versions, (slots, slots + widths))
-    )
-    if kinks:
-        program.smooth, program.kinks = smooth[0], kinks
+    key = digest(ops, slots + widths, outputs, flat.types[0], [flat.types[slot] for slot in slots])
+    programs = {
+        (output, blurred): Program(
+            n,
+            flat.types[output].shape[0],
+            own,
+            slots + widths if blurred else slots,
+            windows,
+            output,
+            key,
+            flat.shareable,
+        )
+        for (output, blurred), (own, windows) in versions.items()
+    }
+    for output in outputs:
+        programs[output, False].smooth = programs.get((output, True))
+    program = programs[outputs[0], False]
+    program.kinks, program.joint = kinks, programs[outputs[-1], False] if len(outputs) > 1 else None
     return program
 
 
 def _flattened(
-    function: Callable[..., Array], n: int, dtype: np.dtype, arrays: Sequence[Any], widen: bool
-) -> tuple[Flattener, int, int | None]:
-    """The function's operations, the slot of its result, and the size of a suspect broadcast."""
+    function: Callable[..., Any], n: int, dtype: np.dtype, arrays: Sequence[Any], widen: bool
+) -> tuple[Flattener, list[int], int | None]:
+    """The function's operations, the slots of its results, and the size of a suspect broadcast."""
     wide = dtype == np.float64 and not widen
     x = jax.ShapeDtypeStruct((n,), np.float64 if wide else np.float32)
 
@@ -96,7 +111,7 @@ def _flattened(
     def on_known_arrays() -> Any:
         """All that does not depend on x is evaluated, so that a custom rule finds values in its closure."""
 
-        def eagerly(x: Array) -> Array:
+        def eagerly(x: Array) -> Any:
             with jax.ensure_compile_time_eval():
                 return function(x, *map(jnp.asarray, arrays))
 
@@ -112,10 +127,10 @@ def _flattened(
             crossed = crossed_size(closed.jaxpr, attempt)
         try:
             with precision(dtype):
-                (output,) = flat.walk(closed, [flat.slot(Type((n,), dtype)), *map(flat.hold, inputs)])
+                outputs = flat.walk(closed, [flat.slot(Type((n,), dtype)), *map(flat.hold, inputs)])
         except EscapedError:
             continue
-        return flat, output, crossed
+        return flat, outputs, crossed
     raise TypeError(
         "A custom derivative rule in the objectives closes over a traced value, such as x or a loop's variable. "
         "Pass that value to the function as an argument."
@@ -136,11 +151,12 @@ def _shared(program: Program, data: Sequence[Array], x: jax.ShapeDtypeStruct) ->
         if program.shareable and program.key in _programs:
             _programs.move_to_end(program.key)
             return _programs[program.key]
-    if not (program.shareable and all(op.name in _ALWAYS_DIFFERENTIABLE for op in program.ops)):
-        program.gradient = _gradient_mode(program, data, x)
-        program.hessian = _hessian_mode(program, data, x)
-    if program.smooth:
-        program.smooth.gradient, program.smooth.hessian = program.gradient, program.hessian
+    whole = program.joint or program
+    if not (program.shareable and all(op.name in _ALWAYS_DIFFERENTIABLE for op in whole.ops)):
+        whole.gradient = _gradient_mode(whole, data, x)
+        whole.hessian = _hessian_mode(whole, data, x)
+    for version in filter(None, (program, program.smooth, whole.smooth)):
+        version.gradient, version.hessian = whole.gradient, whole.hessian
     if not program.shareable:
         return program
     with _lock:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs import alignment, numeric, position
+from .._inputs import alignment, numeric, position, signed
 
 
 def scaled(f: np.ndarray) -> np.ndarray:
@@ -26,11 +26,12 @@ def knee(f: np.ndarray) -> int:
     return _least_worst(unit, np.ones(f.shape[1]))
 
 
-def best(f: np.ndarray, names: Sequence[str], weights: Any, limits: Any) -> int:
-    """The row within `limits` that has the least weighted maximum of the scaled objectives."""
+def best(f: np.ndarray, names: Sequence[str], weights: Any, limits: Any, maximize: Sequence[int]) -> int:
+    """The row within `limits` that has the least weighted maximum of the scaled objectives, all minimised."""
     if limits is not None and alignment.entries(limits) is None:
         raise TypeError(f"limits must map objectives to upper limits, such as {{{names[0]!r}: 0.02}}.")
-    upper = _per_objective("limits", {} if limits is None else limits, names, np.inf)
+    sense = signed(np.ones(len(names)), maximize)
+    upper = sense * _per_objective("limits", {} if limits is None else limits, names, sense * np.inf)
     limited = upper < np.inf
     if weights is None:
         # "Risk at most 0.02" asks for the best of the other objectives that this risk allows.
@@ -43,10 +44,11 @@ def best(f: np.ndarray, names: Sequence[str], weights: Any, limits: Any) -> int:
         rows = np.flatnonzero((f <= upper.astype(f.dtype)).all(axis=1))
     if not len(rows):
         asked = " and ".join(
-            f"{names[j]} <= {upper[j]:.8g} (its least on the front is {f[:, j].min():.8g})"
+            f"{names[j]} {'>=' if j in maximize else '<='} {sense[j] * upper[j]:.8g} "
+            f"(its {'greatest' if j in maximize else 'least'} on the front is {sense[j] * f[:, j].min():.8g})"
             for j in np.flatnonzero(limited).tolist()
         )
-        raise ValueError(f"No point of the front has {asked}. Raise a limit.")
+        raise ValueError(f"No point of the front has {asked}. {'Loosen' if maximize else 'Raise'} a limit.")
     return int(rows[_least_worst(scaled(f)[rows], w / w.max())])
 
 
@@ -54,12 +56,12 @@ def _least_worst(unit: np.ndarray, w: np.ndarray) -> int:
     return int(np.lexsort((unit.sum(axis=1), (unit * w).max(axis=1)))[0])
 
 
-def _per_objective(what: str, given: Any, names: Sequence[str], default: float) -> np.ndarray:
+def _per_objective(what: str, given: Any, names: Sequence[str], default: Any) -> np.ndarray:
     if (labelled := alignment.entries(given)) is not None:
         entries = {position(key, names): value for key, value in zip(*labelled)}
         if len(entries) < len(labelled.values):
             raise ValueError(f"{what} gives one objective twice, by name and by index. Keep one.")
-        given = [entries.get(j, default) for j in range(len(names))]
+        given = [entries.get(j, np.broadcast_to(default, len(names))[j]) for j in range(len(names))]
     try:
         values = numeric.floats(given, what)
     except TypeError:

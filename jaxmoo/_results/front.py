@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._common import Status, public, require
-from .._inputs import counted
+from .._inputs import chosen_objectives, counted, signed
 from . import choice, plots, reports, storage
 from .record import Record
 
@@ -20,8 +20,8 @@ if TYPE_CHECKING:
     import pandas
     from matplotlib.axes import Axes
 
-_FORMAT = 1
-_META = ("n", "status", "gurobi_calls", "seconds", "objective_names")
+_FORMAT = 2  # it adds `maximize`; a front that has none is written as version 1, which every release reads
+_META = ("n", "status", "gurobi_calls", "seconds", "objective_names", "maximize")
 
 
 class _Immutable:
@@ -88,7 +88,7 @@ class Point(_Immutable):
 
 
 class Front(_Immutable):
-    """Mutually nondominated points, sorted by the first objective, as `solve` returns them.
+    """Mutually nondominated points, sorted from the best first objective, as `solve` returns them.
 
     `front[i]` is a `Point`; a slice, a mask or a list of rows gives a smaller `Front`. To build one
     yourself, give each point's variables as a row of `indices` (k, W), padded with n, and of `values`.
@@ -97,6 +97,7 @@ class Front(_Immutable):
         x: The variables, (k, n). They are stored sparsely, and each read builds a new array.
         f: The objectives, (k, m).
         supports: The distinct sets of nonzero variables, as tuples of indices, in order of appearance.
+        maximize: The indices of the objectives that are maximised. `f` holds them with their own signs.
         status: Why the run ended.
         seconds: How long it took.
         gurobi_calls: How many models Gurobi solved.
@@ -119,6 +120,7 @@ class Front(_Immutable):
     status: Status
     gurobi_calls: int
     seconds: float
+    maximize: tuple[int, ...]
     objective_names: tuple[str, ...]
     _record: Record
 
@@ -134,6 +136,7 @@ class Front(_Immutable):
         seconds: float = 0.0,
         names: Sequence[str] | None = None,
         objective_names: Sequence[str] | None = None,
+        maximize: Any = None,
     ) -> None:
         indices, values, f = np.asarray(indices), _floats(values), _floats(f)
         _check_layout(indices, values, f, n)
@@ -142,9 +145,10 @@ class Front(_Immutable):
         for what, labels, count in ("names", names, n), ("objective_names", objective_names, f.shape[1]):
             if labels is not None and len(labels) != count:
                 raise ValueError(f"{what} must have {count} labels; got {len(labels)}.")
+        maximize = chosen_objectives(maximize, tuple(map(str, objective_names)))
         indices = np.where(values != 0, indices.astype(np.int64), n)
         values = np.where(indices < n, values, 0)
-        slots, rows = np.argsort(indices, axis=1), np.lexsort(f.T[::-1])
+        slots, rows = np.argsort(indices, axis=1), np.lexsort(signed(f, maximize).T[::-1])
         record = Record(
             indices=np.take_along_axis(indices, slots, axis=1)[rows],
             values=np.take_along_axis(values, slots, axis=1)[rows],
@@ -155,6 +159,7 @@ class Front(_Immutable):
             status=Status(status),
             gurobi_calls=int(gurobi_calls),
             seconds=float(seconds),
+            maximize=maximize,
         )
         self.__setstate__({key: getattr(record, key) for key in ("f", *_META)} | {"_record": record})
 
@@ -214,17 +219,18 @@ class Front(_Immutable):
         Args:
             weights: One for each objective, or a mapping from objective name or index, where those left
                 out are 0. By default the objectives that have no limit count equally.
-            limits: Upper limits in the objectives' own units, such as `{"risk": 0.02}`.
+            limits: Upper limits in the objectives' own units, such as `{"risk": 0.02}`. For one that is
+                maximised, the limit is a floor.
 
         Raises:
             ValueError: No point is within the limits.
         """
-        return self[choice.best(self._f_to_choose_from(), self.objective_names, weights, limits)]
+        return self[choice.best(self._f_to_choose_from(), self.objective_names, weights, limits, self.maximize)]
 
     def _f_to_choose_from(self) -> np.ndarray:
         if not len(self):
             raise ValueError(f"The front has no points to choose from (status: {self.status}). Solve again.")
-        return self.f
+        return self._record.costs
 
     @public
     def plot(self, ax: Axes | None = None, *, label: str | None = None, color: Any = None) -> Axes:
@@ -256,7 +262,8 @@ class Front(_Immutable):
     def save(self, path: storage.PathLike) -> None:
         """Write the front atomically to exactly `path`, as an `.npz` file that `jaxmoo.load` reads."""
         arrays = {"indices": self._record.indices, "values": self._record.values, "f": self.f}
-        storage.write(path, "front", _FORMAT, arrays, self._meta())
+        meta = {key: value for key, value in self._meta().items() if key != "maximize" or value}
+        storage.write(path, "front", _FORMAT if self.maximize else 1, arrays, meta)
 
     def _meta(self) -> dict[str, Any]:
         meta = {key: vars(self)[key] for key in _META}

@@ -6,7 +6,7 @@ import functools
 import numpy as np
 
 from .._common import Status
-from .._inputs import distinct
+from .._inputs import distinct, signed
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -22,9 +22,15 @@ class Record:
     status: Status
     gurobi_calls: int
     seconds: float
+    maximize: tuple[int, ...] = ()
 
     def __len__(self) -> int:
         return len(self.f)
+
+    @property
+    def costs(self) -> np.ndarray:
+        """`f`, with the maximised objectives negated."""
+        return signed(self.f, self.maximize)
 
     def name(self, variable: int) -> str:
         return f"x{variable}" if self.names is None else str(self.names[variable])

@@ -31,7 +31,7 @@ def front_text(front: Record) -> str:
     """The account that the command prints."""
     if not len(front):
         return _headline(front)
-    knee = choice.knee(front.f)
+    knee = choice.knee(front.costs)
     ranges = [(*row, f"{value:.6g}") for row, value in zip(_ranges(front), front.f[knee])]
     values = listing((f"{name} = {value:.4g}" for name, value in front.nonzero(knee).items()), _VALUES_SHOWN)
     return "\n\n".join(
@@ -104,7 +104,13 @@ def _ranges(front: Record) -> list[tuple[str, str, str]]:
     for name, low, high in zip(front.objective_names, front.f.min(axis=0), front.f.max(axis=0)):
         # A large offset must not hide the range.
         digits = next((d for d in range(6, 17) if f"{low:.{d - 2}g}" != f"{high:.{d - 2}g}"), 6)
-        ranges.append((name, f"{low:.{digits}g}", f"{high:.{digits}g}"))
+        ranges.append(
+            (
+                f"{name} (maximised)" if len(ranges) in front.maximize else name,
+                f"{low:.{digits}g}",
+                f"{high:.{digits}g}",
+            )
+        )
     return ranges
 
 

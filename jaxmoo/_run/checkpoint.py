@@ -42,8 +42,9 @@ class Checkpoint:
             raise ValueError(f"checkpoint must be a file in a folder that exists; got {str(self.path)!r}.")
         feasible = engine.task.feasible
         total = np.array([] if feasible.total is None else [feasible.total], float)
+        own = () if engine.limits is None else (engine.limits.low, engine.limits.high, engine.limits.matrix)
         self.identity = identity | {
-            "constraints": digest(feasible.low, feasible.high, feasible.least, feasible.unit, total)
+            "constraints": digest(feasible.low, feasible.high, feasible.least, feasible.unit, total, *own)
         }
         # The traced program may change with JAX's version, so the function is known by its values.
         waves = np.sin(np.arange(1, 5)[:, None] * np.arange(1, engine.n + 1) ** 1.5)
@@ -85,7 +86,7 @@ class Checkpoint:
         # Probes outside the function's domain say nothing, so the saved points are asked too.
         points = rows(contents.points, slice(None, None, 1 + len(contents.points.f) // _POINTS_CHECKED))
         with engine.unwatched():
-            error = np.abs(engine.evaluate(engine.dense(points.index, points.z)) - points.f)
+            error = np.abs(engine.admitted(points.index, points.z) - points.f)
         return bool((error <= engine.eps**0.4 * (np.abs(points.f) + contents.scale)).all())
 
     def offer(self, state: State, front: Cloud | None = None, ended: Status | None = None) -> None:

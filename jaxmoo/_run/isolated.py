@@ -7,7 +7,7 @@ it never reaches x = 0, nor any point that holds the whole total in one variable
 import numpy as np
 from jax import Array
 
-from .._engine import Cloud, Engine, Model, empty, merge
+from .._engine import Cloud, Engine, Model, empty, merge, rows
 from .._local import Sparse
 from .._sets import compress
 
@@ -37,4 +37,5 @@ def points(engine: Engine) -> Cloud:
         index[slots], z[slots] = takers, value[takers]
     z = np.where(index < n, z, 0).astype(engine.dtype)
     size = engine.chunk(32, engine.local_cost, engine.local_floats(engine.width, 0))
-    return merge(Cloud(index, z, engine.map(sparse_values, (), Sparse(index, z), size)))
+    points = merge(Cloud(index, z, engine.map(sparse_values, (), Sparse(index, z), size)))
+    return rows(points, ~engine.broken(engine.dense(points.index, points.z)).any(axis=1))

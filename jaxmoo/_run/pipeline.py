@@ -11,7 +11,7 @@ from .._engine import Cloud, Engine, cloud, empty, extent, join, merge, points_o
 from .._gurobi import Gurobi, LicenceError
 from .._local import RunawayError, Units, kink_sizes, newton, scaling, starting
 from .._paper import Oracle, lipschitz, moiht, mospd, sfsd, weighted_sums
-from .._search import Search, levels
+from .._search import Search, feasibility, levels
 from . import effort, isolated
 from .state import Stage, State
 
@@ -53,7 +53,10 @@ class Pipeline:
                 self._record(self._evaluated(np.vstack([given, 0 * u[:1], u[:1], np.abs(u[1:2]), -np.abs(u[2:])])))
                 if len(self.best.f):
                     break
-        self._record(earlier)
+            self._record(earlier)
+            if engine.limits is not None and not len(self.best.f):
+                hints = given if engine.limits.start is None else np.vstack([engine.limits.start, given])
+                self._record(feasibility.find(engine, hints, rng))
         if not len(self.best.f):
             raise NowhereFiniteError(
                 "The objectives are NaN or infinite at every point tried, the origin included. Check the data, and "
@@ -135,7 +138,7 @@ class Pipeline:
 
     def _evaluated(self, u: np.ndarray) -> Cloud:
         index, z = starting.project(self.engine, u)
-        return Cloud(index, z, self.engine.evaluate(self.engine.dense(index, z)))
+        return Cloud(index, z, self.engine.admitted(index, z))
 
     def _oracle(self, questions: float) -> Oracle:
         return Oracle(self.engine, self.gurobi, "auto", questions, self.licence_failure)
@@ -171,7 +174,8 @@ class Pipeline:
     def _find_units(self, state: State, rng: np.random.Generator) -> State:
         engine, units, gradient = self.engine, state.units, None
         if not units.diagonals.size:
-            base = cloud(self._evaluated(np.zeros((1, engine.n))))
+            index, z = starting.project(engine, np.zeros((1, engine.n)))
+            base = cloud(Cloud(index, z, engine.evaluate(engine.dense(index, z))))
             base = base if len(base.f) else self.best
             for _ in range(2 if engine.kinked else 1):  # the units and the kinks' sizes depend on each other
                 units = self._with_kinks(units, self._inward(base), state.fence, rng)
@@ -243,9 +247,9 @@ class Pipeline:
             usable = np.isfinite(engine.evaluate(engine.dense(pairs.index, pairs.z))).all(axis=1, keepdims=True)
             index, z = np.where(usable, pairs.index, index), np.where(usable, pairs.z, z)
         reached = Cloud(index, z, engine.evaluate(engine.dense(index, z)))
-        self._record(reached)
         if self.method == "mospd":
-            return reached
+            return self._landed(reached)
+        self._record(reached._replace(f=engine.admitted(index, z)) if engine.rows else reached)
         constants = lipschitz.estimate(engine, engine.dense(index[:2], z[:2]), rng, budget.power_steps)
         state, oracle = (
             moiht.begin(index, z, engine.m, engine.n, lipschitz.step_constant(constants)),
@@ -263,12 +267,24 @@ class Pipeline:
             )
         finally:
             reached = cloud(rows(state, state.status != UNBOUNDED))
-            self._record(reached)
+            if not engine.rows:
+                self._record(reached)
         self._lose_gurobi(oracle.failure)
-        return reached
+        return self._landed(reached)
+
+    def _landed(self, points: Cloud) -> Cloud:
+        """Phase one does not see the user's constraints. Newton's method brings its points inside them."""
+        engine, points = self.engine, cloud(points)
+        if not engine.rows or not len(points.f):
+            return points
+        blend = scaling.blend(np.ones(engine.m), engine.eps)
+        lanes = newton.begin(points.index, points.z, blend, points.f, 1 / engine.m, 1e-5, blurs=(0.1, 0.01))
+        return cloud(newton.run(engine, lanes))
 
     def _descend(self, state: State, _: np.random.Generator) -> State:
         engine, budget = self.engine, effort.front_descent(self.engine, self.explore, self.points)
+        if engine.rows:  # the first rays of the search do the same work, and keep the constraints
+            return state._replace(stage=Stage.SEARCH)
         sources = self._inward(state.reached if len(state.reached.f) else self.best)
         if len(state.earlier.f):
             earlier = self._inward(state.earlier)

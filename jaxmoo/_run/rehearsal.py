@@ -17,14 +17,15 @@ def rehearse(engine: Engine, method: str, explore: bool, points: int) -> None:
     x, shot, lanes = engine.dense(index, z), newton.weighted_sums(index, z, np.ones((1, m))), budget.lanes
     oracle, iterate = Oracle(engine, Gurobi(), "auto"), moiht.begin(index, z, m, n, 1.0)
     pair, descent = mospd.begin(engine, index, z, budget.schedule), effort.front_descent(engine, explore, points)
+    zero = np.zeros(1, int)
     for wanted, work in (
         (True, lambda: engine.evaluate(x)),
         (True, lambda: newton.run(engine, shot)),
-        (explore, lambda: moves.proposals(engine, np.zeros((m, n)), shot, *np.zeros((2, 1), int), np.zeros(1, bool))),
+        (explore, lambda: moves.proposals(engine, np.zeros((m, n)), shot, zero, zero, zero)),
         (True, lambda: starting.project(engine, x)),
         (pool_size(engine.feasible) == n, lambda: expansions(engine, x)),
         (method in ("moiht", "mohyb"), lambda: moiht.run(oracle, iterate, 1.0, 1, True, lanes, budget.brief)),
-        (True, lambda: next(sfsd.rounds(engine, index, z, descent))),
+        (not engine.rows, lambda: next(sfsd.rounds(engine, index, z, descent))),
         (method in ("mospd", "mohyb"), lambda: mospd.run(engine, pair, budget.schedule, lanes, budget.brief)),
     ):
         if wanted:

@@ -3,7 +3,7 @@
 Rays hold beams of supports, which predicted moves, tabu searches and walkers improve.
 """
 
-from . import beams, levels, moves
+from . import beams, feasibility, levels, moves
 from .search import Search
 
-__all__ = ["Search", "beams", "levels", "moves"]
+__all__ = ["Search", "beams", "feasibility", "levels", "moves"]

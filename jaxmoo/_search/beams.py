@@ -19,6 +19,8 @@ class Entries(NamedTuple):
     f: np.ndarray
     weights: np.ndarray
     stiffness: np.ndarray
+    prices: np.ndarray
+    miss: np.ndarray  # of the user's constraints; if it is not 0, f is NaN and t is worse than any feasible one
     key: np.ndarray  # a hash of the support, plus the basin
     basin: np.ndarray  # a label that descendants inherit, where one support may hold several minima; else 0
     ray: np.ndarray
@@ -35,6 +37,7 @@ class State(NamedTuple):
     turn: int
     trapped: bool  # whether a shake has ever beaten what swaps alone found
     rugged: bool  # whether a lane has met negative curvature
+    fenced_in: bool  # whether most supports break the constraints, so that the others may be far apart
     repeats: int  # levels that were run again, because the front's extent changed under them
     ideal: np.ndarray  # (m,)
     span: np.ndarray  # (m,)
@@ -54,13 +57,15 @@ def keys(feasible: Feasible, index: np.ndarray, z: np.ndarray) -> np.ndarray:
     return signatures(index, marks)
 
 
-def candidates(feasible: Feasible, points: Cloud, ray: np.ndarray, weights: np.ndarray) -> Entries:
-    """Entries that must be tried."""
+def candidates(feasible: Feasible, points: Cloud, ray: np.ndarray, weights: np.ndarray, rows: int) -> Entries:
+    """Entries that must be tried, under that many constraints."""
     k, key = len(ray), keys(feasible, points.index, points.z)
     return Entries(
         **points._asdict(),
         weights=weights,
         stiffness=np.zeros(k),
+        prices=np.zeros((k, rows)),
+        miss=np.zeros(k),
         key=key,
         basin=np.zeros(k, np.uint64),
         ray=ray,

@@ -4,11 +4,12 @@ import numpy as np
 
 from .._engine import Cloud, Engine
 
+_SHIFT = 3.0  # times the blur: a point that moves further along the front leaves a hole
 _DUST = (3.0, 100.0)  # times the blur; a variable lies further out the closer it is to leaving the kink
 
 
-def without_dust(engine: Engine, points: Cloud, weights: np.ndarray, blur: float) -> Cloud:
-    """The points, with tiny entries set to 0 wherever that lowers their weights·F. `weights` is (k, m)."""
+def without_dust(engine: Engine, points: Cloud, weights: np.ndarray, span: np.ndarray, blur: float) -> Cloud:
+    """The points, with tiny entries set to 0 wherever that lowers their weights·F/span. `weights` is (k, m)."""
     feasible, (index, z, f) = engine.feasible, points
     low, high, least = (side.take(index, mode="clip") for side in (feasible.low, feasible.high, feasible.least))
     z, f = z.copy(), f.copy()
@@ -22,7 +23,8 @@ def without_dust(engine: Engine, points: Cloud, weights: np.ndarray, blur: float
             (low <= new) & (new <= high) & ((new == 0) | (np.abs(new) >= least))
         )
         if (tried := np.flatnonzero(dust.any(axis=1) & allowed.all(axis=1))).size:
-            values = engine.evaluate(engine.dense(index[tried], new[tried]))
-            better = ((values - f[tried]) * weights[tried]).sum(axis=1) <= 0
+            values = engine.admitted(index[tried], new[tried])
+            change = (values - f[tried]) / span
+            better = ((change * weights[tried]).sum(axis=1) <= 0) & (change.max(axis=1) < _SHIFT * blur)
             z[tried[better]], f[tried[better]] = new[tried[better]], values[better]
     return Cloud(index, z, f)

@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._engine import Cloud, extent, join, reach, rows, thin
+from .._engine import Cloud, Engine, extent, join, reach, rows, thin
 from .._local import end_anchors
-from .._sets import Feasible
 from .beams import Entries, State, candidates, in_new_basins, leaders, sent
 from .levels import Level
 
@@ -75,6 +74,7 @@ def _laid(number: int, known: Cloud, found: Cloud, level: Level, rng: np.random.
         turn=0,
         trapped=False,
         rugged=False,
+        fenced_in=False,
         repeats=0,
         ideal=ideal,
         span=span,
@@ -88,26 +88,26 @@ def _laid(number: int, known: Cloud, found: Cloud, level: Level, rng: np.random.
     return state, spots
 
 
-def _best_found(feasible: Feasible, state: State, found: Cloud, weights: np.ndarray) -> Entries:
+def _best_found(engine: Engine, state: State, found: Cloud, weights: np.ndarray) -> Entries:
     """For each ray, the best point that any stage has found."""
     ray = np.arange(len(state.anchors))
     best = reach((found.f - state.ideal) / state.span, state.anchors)[0]
     best[: found.f.shape[1]] = found.f.argmin(axis=0)
-    return sent(candidates(feasible, rows(found, best), ray, weights), ray)
+    return sent(candidates(engine.feasible, rows(found, best), ray, weights, engine.rows), ray)
 
 
-def first_level(feasible: Feasible, found: Cloud, level: Level, rng: np.random.Generator) -> State:
+def first_level(engine: Engine, found: Cloud, level: Level, rng: np.random.Generator) -> State:
     """Rays over the front that the earlier stages found."""
     state = _laid(0, found, found, level, rng)[0]
-    queue = _best_found(feasible, state, found, np.full(state.anchors.shape, 1 / len(state.span)))
+    queue = _best_found(engine, state, found, np.full(state.anchors.shape, 1 / len(state.span)))
     return state._replace(beams=rows(queue, slice(0)), queue=queue)
 
 
 def next_level(
-    feasible: Feasible, old: State, known: Cloud, found: Cloud, number: int, level: Level, rng: np.random.Generator
+    engine: Engine, old: State, known: Cloud, found: Cloud, number: int, level: Level, rng: np.random.Generator
 ) -> State:
     """Lay rays over the `known` front, and start each from the beams nearest to it."""
-    m, main = len(old.span), rows(old.beams, old.beams.tribe == 0)
+    m, main = len(old.span), rows(old.beams, (old.beams.tribe == 0) & (old.beams.miss == 0))
     main = rows(main, np.lexsort((main.t, main.ray)))
     best = leaders(main)
     state, spots = _laid(number, known, found, level, rng)
@@ -121,7 +121,8 @@ def next_level(
     meets = np.where((best.ray < m)[:, None], best.f, old.ideal + old.span * (old.anchors[best.ray] + best.t[:, None]))
     distance, near = _nearest((meets - state.ideal) / state.span, spots, m)
     near = best.ray[near]
-    near[:m, 0], distance[:m, 0] = np.arange(m), 0
+    ends = best.ray[best.ray < m]
+    near[ends, 0], distance[ends, 0] = ends, 0
     first, last = (np.searchsorted(main.ray, near, side) for side in ("left", "right"))
     # Where the leader changes between old rays, a third support may win a narrow stretch, so all are tried.
     changing = np.ptp(main.key[np.minimum(first, len(main.t) - 1)], axis=1) != 0
@@ -136,13 +137,14 @@ def next_level(
     z, weights = ((share * part[others]).sum(axis=1) / share.sum(axis=1) for part in (main.z, main.weights))
     z = np.where((main.z[others] == queue.z[:, None]).all(axis=1), queue.z, z).astype(queue.z.dtype)
     queue = sent(queue._replace(z=z, weights=weights), ray)
-    extra = _best_found(feasible, state, found, main.weights[np.minimum(first[:, 0], len(main.t) - 1)])
+    extra = _best_found(engine, state, found, main.weights[np.minimum(first[:, 0], len(main.t) - 1)])
     if old.rugged:  # only a point that beats all of the old leaders can be from a basin of its own
         ahead = reach((known.f - state.ideal) / state.span, (extra.f - state.ideal) / state.span)[1] > _AHEAD
         extra = in_new_basins(rows(extra, ahead), np.full(ahead.sum(), -1 - number))
     return state._replace(
         trapped=old.trapped,
         rugged=old.rugged,
+        fenced_in=old.fenced_in,
         repeats=old.repeats,
         beams=rows(main, slice(0)),
         queue=join(queue, extra),

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from .._common import CONVERGED, RUNNING, UNBOUNDED
 from .._engine import (
     MOST_INTEGER,
     Cloud,
@@ -19,12 +18,14 @@ from .._engine import (
     rows,
     scramble,
 )
-from .._local import FAR, newton, scaling, starting
+from .._local import newton, scaling, starting
 from . import moves
 from .beams import Entries, State, bars, beam_of, crossings, in_new_basins, keys, leaders, repeated, sent
-from .dust import without_dust
+from .ends import result, with_true_ends
 from .levels import Level, for_rugged, tabu_steps
+from .ray_lanes import RayLanes
 from .rays import first_level, next_level
+from .swaps import BROAD_PARTS
 from .walkers import draw_in, offspring
 
 _MAX_TURNS = 400  # rounds on one level; only rounding could keep a search going that long
@@ -32,21 +33,16 @@ _ELITE = 8  # supports on each ray that walkers start from
 _TRAP = 3e-4  # a shake that gains this much of the front's extent shows that swaps alone get trapped
 _STIR = _TRAP / 10  # a gain that earns a ray its shakes again
 _MARGIN, _MARGIN_ALONE = 1e-6, 1e-11  # the least gain worth a move; one objective's answer is a single point
-_ROUGH, _FINE = 1e-5, 1e-7  # Newton's tolerance while supports compete, and for the points that are returned
 _WALKER_MOVES = 2  # solved for a walker in a round, since it keeps only its best
 _WALKER_TABU_SHARE = 8  # a walker searches at every step, so each search is this many times shorter
-_NEAR_BLUR, _FAR_BLUR = 10, 0.03  # where a lane's blur starts: a multiple of the level's, and a share of the sizes
-_DOUBT = 0.1  # across kinks, the share of a predicted loss that is believed
+_MOSTLY = 0.9
+_MENDED = 0.4  # of the miss; the model, of its square, promises a half at most
+_DOUBT = 0.1  # across kinks and constraints, the share of a predicted loss that is believed
 _END_TURNS = 3  # shakes of an end for each of another ray, since every other ray is laid between the ends
 _TRIBES = 4096  # numbers for the walkers of one round
-_END_SHARPNESS, _BLURRED_END = 1e-4, 30  # times the last blur: that of the ends, and how far they may then move
 _SAME_MINIMUM = 1e-5  # two basins on one support whose t differ by less are one
 _MOST_REPEATS = 6
 _UPHEAVAL, _NUDGE = 0.7, 1e-3  # changes in the extent's logarithm that call for new rays: on any level, and on the last
-_TRACES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6)  # of the other objectives, on the way out to an end
-_END_STARTS = 4
-_SETTLED = 0.95  # the share of rays that must converge for the front to count as converged
-_SAME_END = 1e-5  # of the extent: an end that moves further without the other objectives' trace is only weakly optimal
 
 
 @dataclasses.dataclass
@@ -58,12 +54,13 @@ class Search:
     diagonals: np.ndarray
 
     def __post_init__(self) -> None:
+        self.lanes = RayLanes(self.engine, self.levels)
         self.margin = max(_MARGIN if self.engine.m > 1 else _MARGIN_ALONE, 16 * self.engine.eps)
         """A gain in t below this is not worth a move."""
 
     def begin(self, found: Cloud, rng: np.random.Generator) -> State:
         """The first level, on the front that the earlier stages found."""
-        return first_level(self.engine.feasible, found, self.levels[0], rng)
+        return first_level(self.engine, found, self.levels[0], rng)
 
     def finished(self, state: State) -> bool:
         return state.level == len(self.levels)
@@ -71,7 +68,7 @@ class Search:
     def advance(self, state: State, found: Cloud, rng: np.random.Generator) -> tuple[State, Cloud]:
         """One round, and the points that it solved."""
         level, solved = self.levels[state.level], rows(found, slice(0))
-        if state.rugged and level.shakes:
+        if (state.rugged or state.fenced_in) and level.shakes:
             level = for_rugged(level)
         elif not state.trapped and self.engine.m > 1:  # until a shake has paid, one light shake is enough
             level = level._replace(shakes=min(level.shakes, 1), walkers=level.walkers // (3 if level.tabu else 1))
@@ -87,12 +84,13 @@ class Search:
 
     def _next_level(self, state: State, found: Cloud, rng: np.random.Generator) -> State:
         """Measure the front anew. Rays that were laid over another extent missed part of it, and are laid again."""
+        state = state._replace(beams=rows(state.beams, state.beams.miss == 0))
         if not len(state.beams.t):
             return state._replace(level=len(self.levels))
         if state.rugged and self.engine.m > 1:
-            state = self._with_true_ends(state)
+            state = with_true_ends(self.lanes, state)
         best = leaders(state.beams)
-        known = merge(rows(best, nondominated(self._scaled(state, best.f))))
+        known = merge(rows(best, nondominated(self.lanes.scaled(state, best.f))))
         growth, last = np.abs(np.log(extent(known.f) / state.span)).max(), state.level + 1 == len(self.levels)
         again = (
             self.engine.m > 1
@@ -102,55 +100,7 @@ class Search:
         if last and not again:
             return state._replace(level=len(self.levels))
         number, state = state.level + (not again), state._replace(repeats=state.repeats + bool(again))
-        return next_level(self.engine.feasible, state, known, found, number, self.levels[number], rng)
-
-    def _with_true_ends(self, state: State) -> State:
-        """Follow the front out to each end, from inside.
-
-        Where an objective is least on a curved surface, Newton's method stops wherever it meets that surface. A
-        trace of the other objectives that fades in steps leads it to the best place there.
-        """
-        m, beams = self.engine.m, rows(state.beams, state.beams.tribe == 0)
-        unit = (beams.f - state.ideal) / state.span
-        nearest = [
-            np.argsort(unit[:, j] + trace * unit.sum(axis=1))[:_END_STARTS] for j in range(m) for trace in _TRACES[:2]
-        ]
-        ends = sent(rows(beams, np.concatenate(nearest)), np.repeat(np.arange(2 * m) // 2, len(nearest[0])))
-        shots = self._shots(state, ends)
-        final = shots.blend.copy()
-        for blend in (*((np.eye(m) + trace) / state.span for trace in _TRACES), final):
-            shots.blend[:], shots.status[:], shots.iterations[:] = blend, RUNNING, 0
-            newton.run(self.engine, shots, state.ideal)
-        ends = self._solved(state, in_new_basins(ends, -ends.ray - m * (state.level + 9)), shots)
-        return state._replace(beams=join(ends._replace(expanded=ends.t == ends.t), state.beams))
-
-    def _solved(self, state: State, entries: Entries, shots: newton.Shot) -> Entries:
-        """The entries with their lanes' results, without those that failed."""
-        solved = entries._replace(
-            **points_of(shots)._asdict(),
-            weights=shots.weights,
-            stiffness=shots.stiffness,
-            key=keys(self.engine.feasible, shots.index, shots.z) + entries.basin,
-            t=(self._scaled(state, shots.soft) - shots.anchor).max(axis=1),
-            converged=shots.status == CONVERGED,
-            expanded=np.zeros(len(entries.t), bool),
-        )
-        return rows(
-            solved, np.isfinite(shots.f).all(axis=1) & (np.abs(shots.z).max(axis=1) < FAR) & (shots.status != UNBOUNDED)
-        )
-
-    def _shots(self, state: State, entries: Entries) -> newton.Shot:
-        """The ends fix the front's extent, along valleys that may be very flat, so they are solved more tightly."""
-        eps = self.engine.eps
-        tol = np.where(entries.ray < self.engine.m, eps**0.75, _FINE if state.level + 1 >= len(self.levels) else _ROUGH)
-        rays = scaling.blend(state.span, eps), state.anchors[entries.ray], entries.weights
-        level = self.levels[min(state.level, len(self.levels) - 1)]
-        # A predicted move starts far from its minimiser, and a neighbour's solution near it.
-        blurs = np.where(entries.t == -np.inf, level.blur * _NEAR_BLUR, max(level.blur, _FAR_BLUR)), level.blur
-        return newton.begin(entries.index, entries.z, *rays, np.maximum(tol, eps), entries.stiffness, blurs)
-
-    def _scaled(self, state: State, f: np.ndarray) -> np.ndarray:
-        return ((f - state.ideal)[:, None] * scaling.blend(state.span, self.engine.eps)).sum(axis=2)
+        return next_level(self.engine, state, known, found, number, self.levels[number], rng)
 
     def _pruned(self, state: State, level: Level) -> State:
         """Keep in the queue, best first, what is new and may still enter its beam."""
@@ -168,13 +118,15 @@ class Search:
             places(beam_of(queue), queue.t) < np.where(queue.tribe == 0, level.moves, _WALKER_MOVES)
         )
         new = rows(queue, now)
-        shots = newton.run(self.engine, self._shots(state, new), state.ideal)
+        shots = newton.run(self.engine, self.lanes.shots(state, new), state.ideal)
         scaling.check_bounded(self.engine, shots, shots.weights.argmax(axis=1))
         seen = np.sort(np.concatenate([state.seen, new.key + scramble(new.ray)]), kind="stable")
         state = state._replace(queue=rows(queue, ~now), seen=seen, rugged=state.rugged or bool(shots.stiffness.any()))
+        if (walkers := new.tribe != 0).sum() >= _ELITE and (shots.miss[walkers] > 0).mean() > _MOSTLY:
+            state = state._replace(fenced_in=True)
         if state.rugged:
             draw_in(self.engine, shots)
-        new = self._solved(state, new, shots)
+        new = self.lanes.solved(state, new, shots)
         return self._admit(state, new, level), points_of(new)
 
     def _admit(self, state: State, new: Entries, level: Level) -> State:
@@ -193,26 +145,32 @@ class Search:
         leads, beams = place[: len(new.t)] == 0, rows(beams, place < np.where(group < 0, 1, level.beam))
         # On a convex front, the tangent at a solved point bounds its support's t on any other ray.
         near = state.neighbours[new.ray]
-        tangents = (new.weights[:, None] * (self._scaled(state, new.f)[:, None] - state.anchors[near])).sum(axis=2)
+        tangents = (new.weights[:, None] * (self.lanes.scaled(state, new.f)[:, None] - state.anchors[near])).sum(axis=2)
         hopeful = (near >= self.engine.m) & (tangents < bars(beams, near, 1) - self.margin) & (level.beam > 1)
-        source, side = np.nonzero(leads[:, None] | (hopeful & (new.tribe == 0)[:, None]))
+        source, side = np.nonzero((leads & (new.miss == 0))[:, None] | (hopeful & (new.tribe == 0)[:, None]))
         offers = sent(rows(new, source), near[source, side])
         return state._replace(beams=beams, calm=calm, trapped=trapped, queue=join(state.queue, offers))
 
-    def _propose(
-        self, state: State, parents: Entries, steps: Any, rng: np.random.Generator, broad: bool = False
-    ) -> Entries:
+    def _propose(self, state: State, parents: Entries, steps: Any, rng: np.random.Generator, broad: Any = 0) -> Entries:
         """The parents' best single moves, or with `steps` the finds of their tabu searches."""
         engine, seeds = self.engine, rng.integers(MOST_INTEGER, size=len(parents.t))
         index, z, change = moves.proposals(
-            engine, self.diagonals, self._shots(state, parents), seeds, steps + 0 * seeds, np.full(len(seeds), broad)
+            engine,
+            self.diagonals,
+            self.lanes.shots(state, parents),
+            seeds,
+            steps + 0 * seeds,
+            broad + 0 * seeds,
         )
-        if engine.kinked:
+        if engine.kinked or engine.rows:
             change = np.where(change > 0, _DOUBT * change, change)
         source, place = np.nonzero(np.isfinite(change) & np.isfinite(z).all(axis=2))
         index, z, children = index[source, place], z[source, place], rows(parents, source)
         key = keys(engine.feasible, index, z) + children.basin
-        return children._replace(index=index, z=z, key=key, t=children.t + change[source, place])
+        t = children.t + change[source, place]
+        # A move that promises to end a miss is worth trying, however good the feasible entries are.
+        mends = (children.miss > 0) & (change[source, place] < -_MENDED * children.miss) & (place < _WALKER_MOVES)
+        return children._replace(index=index, z=z, key=key, t=np.where(mends, -np.inf, t))
 
     def _expand(self, state: State, level: Level, rng: np.random.Generator) -> State:
         waiting = ~state.beams.expanded
@@ -240,9 +198,14 @@ class Search:
         if level.tabu and len(turns):
             parents = rows(best, np.repeat(turns, level.tabu))
             queue.append(self._propose(state, parents, tabu_steps(engine), rng))
-        if level.moves and not engine.program.quadratic and len((ends := rows(best, best.ray < engine.m)).t):
+        if (
+            level.moves
+            and not (state.level or engine.program.quadratic or engine.kinked)
+            and len((ends := rows(best, best.ray < engine.m)).t)
+        ):
             # An end may lie far out, where the curvature has faded, and a variable gains much more than is predicted.
-            untrusted = self._propose(state, ends, 0, rng, broad=True)
+            each = np.arange(len(ends.t) * BROAD_PARTS)
+            untrusted = self._propose(state, rows(ends, each // BROAD_PARTS), 0, rng, 1 + each % BROAD_PARTS)
             queue.append(sent(untrusted, untrusted.ray))
         if level.walkers and len(turns):
             ray = best.ray[np.resize(rng.permutation(turns), -(-level.walkers * len(best.t) // len(state.anchors)))]
@@ -257,24 +220,5 @@ class Search:
         return state._replace(beams=beams, queue=join(*queue), calm=state.calm + 1)
 
     def result(self, state: State) -> tuple[Cloud, bool]:
-        """The front, and whether its points are stationary. A few that are not are left out."""
-        best = leaders(state.beams)
-        if settled := bool(len(best.t) and best.converged.mean() >= _SETTLED):
-            best = rows(best, best.converged | (best.ray < self.engine.m))
-        # The ends lose their trace of the other objectives, which may hide that one is unbounded.
-        ends = rows(best, best.ray < self.engine.m)
-        shots = self._shots(state, ends)
-        shots.blend[:], shots.least_blur[:] = np.diag(1 / state.span), shots.least_blur * _END_SHARPNESS
-        scaling.check_bounded(self.engine, newton.run(self.engine, shots, state.ideal), ends.ray)
-        # Where supports tie in one objective, rounding must not keep the one that is worse in the others.
-        best = rows(best, np.argsort(best.ray))
-        best = rows(best, nondominated(self._scaled(state, best.f)))
-        leeway = _SAME_END + (_BLURRED_END * self.levels[-1].blur if self.engine.kinked else 0)
-        near = np.isin(ends.ray, best.ray) & (np.abs(shots.f - ends.f) <= leeway * state.span).all(axis=1)
-        ends = ends._replace(**points_of(shots)._asdict())
-        best = join(rows(ends, near), rows(best, ~np.isin(best.ray, ends.ray[near])))
-        if self.engine.kinked:
-            return merge(
-                without_dust(self.engine, points_of(best), best.weights / state.span, self.levels[-1].blur)
-            ), settled
-        return merge(best), settled
+        """The front, and whether its points are stationary."""
+        return result(self.lanes, state)

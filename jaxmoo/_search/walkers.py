@@ -31,7 +31,7 @@ def offspring(engine: Engine, parents: Entries, mates: Entries, rugged: bool, rn
     size = np.maximum(np.maximum(np.abs(parents.z).max(axis=1, keepdims=True), _LEAST_SIZE), 2 * feasible.least)
     if rugged:  # other basins may lie at other sizes, or anywhere in the bounds
         reach = np.maximum(feasible.high, -feasible.low)
-        size = size * np.exp(rng.uniform(*np.log(_RUGGED_SIZES), (k, 1)))
+        size = size * np.exp(rng.uniform(np.log(_RUGGED_SIZES[0]), np.log(_RUGGED_SIZES[1]), (k, 1)))
         size = np.where(np.isfinite(reach) & (rng.random((k, 1)) < _ANYWHERE), reach, np.minimum(size, reach))
         chosen |= ~crossed & (own != 0) & (rng.random(kept.shape) < share) & (rng.random((k, 1)) < _SAME_SUPPORT)
     signs = np.where(feasible.low >= 0, 1, np.where(feasible.high <= 0, -1, rng.choice([-1, 1], kept.shape)))
@@ -42,7 +42,11 @@ def offspring(engine: Engine, parents: Entries, mates: Entries, rugged: bool, rn
 def draw_in(engine: Engine, shots: Shot) -> None:
     """Shrink, in place, large points whose values do not depend on their size, as a ratio's do not."""
     size, feasible = np.abs(shots.z).max(axis=1), engine.feasible
-    if feasible.total is not None or not (large := np.flatnonzero((size > _ASTRAY) & np.isfinite(size))).size:
+    if (
+        feasible.total is not None
+        or engine.rows
+        or not (large := np.flatnonzero((size > _ASTRAY) & np.isfinite(size))).size
+    ):
         return
     index, z = shots.index[large], shots.z[large] * 2.0 ** -np.round(np.log2(size[large, None]))
     allowed = (z == 0) | (feasible.entry(z, np.minimum(index, engine.n - 1), np) == z)

@@ -4,17 +4,22 @@ No other folder asks how a constraint is kept.
 """
 
 from .feasible import Feasible, either, largest, take
+from .inversion import inverse
+from .limits import Limits, Walls, tolerance
 from .loops import lane_loop
 from .padding import padded
-from .qp import IGNORED, Piece, Step, best_weights, inverse, minimax, mix
+from .qp import IGNORED, Piece, Rows, Step, best_weights, minimax, mix
 from .sparse_points import compress, violation
 from .witness import find_witness
 
 __all__ = [
     "IGNORED",
     "Feasible",
+    "Limits",
     "Piece",
+    "Rows",
     "Step",
+    "Walls",
     "best_weights",
     "compress",
     "either",
@@ -26,5 +31,6 @@ __all__ = [
     "mix",
     "padded",
     "take",
+    "tolerance",
     "violation",
 ]

@@ -1,71 +1,15 @@
 """The small convex programs behind every direction, written to run inside `jit` and `vmap`."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .inversion import inverse
 from .loops import lane_loop
 
 IGNORED = -1e30
 """An offset that takes an objective out of a minimax problem."""
-
-_BLOCK = 32
-
-
-def _sweep(matrix: Array, floor: Array, size: Array) -> tuple[Array, Array]:
-    places = jnp.arange(len(matrix))
-
-    def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        matrix, bent = state
-        row, here = matrix[k], places == k
-        # The last term is Gill and Murray's: it never binds for a convex function, and limits growth otherwise.
-        least = jnp.where(places > k, row * row / size, jnp.where(here, jnp.maximum(jnp.abs(row), floor), 0))
-        v = jnp.where(here, -1, row)
-        swept = jnp.where(here[:, None] | here, 0, matrix) - v[:, None] * (v / least.max())
-        return swept, bent | (row[k] < -floor[k])
-
-    matrix, bent = lax.fori_loop(0, len(matrix), eliminate, (matrix, matrix[0, 0] < -floor[0]))
-    return -matrix, bent
-
-
-def inverse(matrix: Array, floor: Array, free: Array | None = None) -> tuple[Array, Array]:
-    """The inverse of a symmetric matrix (w, w) made positive definite, and whether it was indefinite.
-
-    No pivot is smaller than `floor` (w,). Rows and columns that are not `free` come back as zeros.
-    """
-    size = jnp.maximum(jnp.abs(matrix).max(), floor.max())
-    narrow = len(matrix) <= 2 * _BLOCK
-    if free is None:
-        return _sweep(matrix, floor, size) if narrow else _blocked(matrix, floor, size, len(matrix))
-    both = free[:, None] & free
-    matrix, floor = jnp.where(both, matrix, 0), jnp.where(free, floor, 1)
-    if narrow:
-        result, bent = _sweep(matrix, floor, size)
-    else:  # with the free rows first, the blocks of the others need no sweep
-        order = jnp.argsort(~free)
-        result, bent = _blocked(matrix[order][:, order], floor[order], size, free.sum())
-        result = result[jnp.argsort(order)][:, jnp.argsort(order)]
-    return jnp.where(both, result, 0), bent
-
-
-def _blocked(matrix: Array, floor: Array, size: Array, count: Array | int) -> tuple[Array, Array]:
-    """Sweep the first `count` rows a block at a time, which turns most of the work into matrix products."""
-    width = len(matrix)
-    extra = -width % _BLOCK
-    floor, places = jnp.pad(floor, (0, extra), constant_values=1), jnp.arange(width + extra)
-
-    def eliminate(block: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        matrix, start = state[0], block * _BLOCK
-        rows, here = lax.dynamic_slice_in_dim(matrix, start, _BLOCK), places // _BLOCK == block
-        corner = lax.dynamic_slice_in_dim(rows, start, _BLOCK, axis=1)
-        pivot, bent = _sweep(corner, lax.dynamic_slice_in_dim(floor, start, _BLOCK), size)
-        v = lax.dynamic_update_slice_in_dim(rows, -jnp.eye(_BLOCK, dtype=rows.dtype), start, axis=1)
-        return jnp.where(here[:, None] | here, 0, matrix) - v.T @ (pivot @ v), state[1] | bent
-
-    start = (jnp.pad(matrix, (0, extra)), jnp.array(False))
-    matrix, bent = lax.fori_loop(0, -(-count // _BLOCK), eliminate, start)
-    return -matrix[:width, :width], bent
 
 
 def best_weights(gram: Array, offsets: Array) -> Array:
@@ -152,45 +96,85 @@ class Piece(NamedTuple):
         return self.clip(lax.while_loop(lambda state: state[2], pin, start)[0])
 
 
+class Rows(NamedTuple):
+    """Constraints low ≤ values + slopes·d ≤ high, as springs: one that is stretched by e costs ½ stiffness·e².
+
+    Unlike walls, springs leave no problem without a solution. Adding the last multipliers over the stiffness to
+    `values` makes them exact, in the limit, wherever they can be kept.
+    """
+
+    values: Array  # (k,)
+    slopes: Array  # (k, w)
+    low: Array
+    high: Array
+    stiffness: Array
+
+    def stretch(self, d: Array, side: Array) -> Array:
+        """Past the high limit where `side` is 1 and the low one where it is −1; else 0."""
+        wall = jnp.where(side > 0, self.high, self.low)
+        return jnp.where(side == 0, 0, self.values + (self.slopes * d).sum(axis=1) - wall)
+
+
 class Step(NamedTuple):
     """The solution of `minimax`."""
 
     z: Array  # (w,) the new point
-    value: Array  # of the model there
+    value: Array  # of the model there, without the springs
     weights: Array  # (m,) λ
     shift: Array  # the multiplier of the total
     response: Array  # (m, w): a change δ of λ moves z by −δ·response
     bent: Array  # whether the metric was indefinite
+    prices: Any = None  # (k,) the rows' multipliers
+    compliance: Any = None  # (w, w): with rows, a force p moves z by −compliance·p
 
 
-def minimax(z: Array, slopes: Array, offsets: Array, metric: Array, piece: Piece, floor: Array | None = None) -> Step:
+class _Face(NamedTuple):
+    step: Step
+    free: Array
+    side: Any  # (k,) of each row, as for `Rows.stretch`
+    changed: Array
+    turn: Array
+
+
+def minimax(
+    z: Array, slopes: Array, offsets: Array, metric: Array, piece: Piece, floor: Any = None, rows: Rows | None = None
+) -> Step:
     """Minimise max_j (offsets_j + slopes_j·d) + ½ dᵀ metric d over z + d in the piece, from a z inside it.
 
-    `metric` is a scalar, or a matrix (w, w) whose pivots are kept above `floor` (w,).
+    `metric` is a scalar, or a matrix (w, w) whose pivots are kept above `floor` (w,). `rows` need a matrix and bounds.
     """
+    eps = jnp.finfo(z.dtype).eps
 
     def times(d: Array) -> Array:
         return metric @ d if metric.ndim else metric * d
 
-    def on_face(at: Array, free: Array | None) -> Step:
-        rows = slopes + times(at - z)
+    def on_face(at: Array, free: Array | None, side: Any = None) -> Step:
+        forces, curvature, least, compliance = slopes + times(at - z), metric, floor, None
+        if rows is not None:
+            springs = rows.slopes.T @ ((rows.stiffness * (side != 0))[:, None] * rows.slopes)
+            forces += mix(rows.stiffness * rows.stretch(at - z, side), rows.slopes)
+            curvature, least = metric + springs, floor + 16 * eps * jnp.abs(springs).max()
         if metric.ndim:
-            assert floor is not None
             # On the plane of the total a constant added to the metric changes nothing, and it keeps pivots large.
-            stiff = metric if piece.total is None else metric + jnp.abs(metric).max()
-            inverted, bent = inverse(stiff, floor, free)
-            response, spread = rows @ inverted, inverted.sum(axis=0)
+            stiff = curvature if piece.total is None else curvature + jnp.abs(curvature).max()
+            inverted, bent = inverse(stiff, least, free)
+            response, spread = forces @ inverted, inverted.sum(axis=0)
+            compliance = None if rows is None else inverted
         else:
             spread, bent = (1 if free is None else free) / metric, jnp.array(False)
-            response = rows * spread
+            response = forces * spread
         shifts = jnp.zeros_like(offsets)
         if piece.total is not None and free is not None:
-            shifts = -response.sum(axis=1) / jnp.where(free.any(), spread.sum(), 1)
+            whole = jnp.where(free.any(), spread.sum(), 1)
+            shifts = -response.sum(axis=1) / whole
             response += shifts[:, None] * spread
             response -= free * response.sum(axis=1, keepdims=True) / jnp.maximum(free.sum(), 1)
-        gram = ((rows + shifts[:, None])[:, None] * response).sum(axis=2)
+            compliance = None if compliance is None else compliance - spread[:, None] * spread / whole
+        gram = ((forces + shifts[:, None])[:, None] * response).sum(axis=2)
         weights = best_weights(gram, offsets + (slopes * (at - z)).sum(axis=1))
-        return Step(at - mix(weights, response), offsets[0], weights, weights @ shifts, response, bent)
+        return Step(
+            at - mix(weights, response), offsets[0], weights, weights @ shifts, response, bent, None, compliance
+        )
 
     def finish(step: Step) -> Step:
         d = step.z - z
@@ -198,24 +182,50 @@ def minimax(z: Array, slopes: Array, offsets: Array, metric: Array, piece: Piece
 
     if piece.low is None or piece.high is None:
         return finish(on_face(z, None))
-    low, high, places, eps = piece.low, piece.high, jnp.arange(len(z)), jnp.finfo(z.dtype).eps
+    low, high, width = piece.low, piece.high, len(z)
+    places = jnp.arange(width + (0 if rows is None else len(rows.values)))
 
-    def change_face(state: tuple[Step, Array, Array, Array]) -> tuple[Step, Array, Array, Array]:
-        at, free, count = state[0].z, state[1], state[3]
-        step = on_face(at, free)
+    def change_face(face: _Face) -> _Face:
+        """Go towards the face's minimiser; then hold the limit that blocks, or free the one that pulls most."""
+        at, free, side = face.step.z, face.free, face.side
+        step = on_face(at, free, side)
         move, wall = step.z - at, jnp.where(step.z < at, low, high)
         room = jnp.where(free & (move != 0), (wall - at) / move, jnp.inf)
+        if rows is not None:
+            rate = (rows.slopes * move).sum(axis=1)
+            towards = jnp.sign(rate).astype(side.dtype)
+            slack = jnp.maximum(-rows.stretch(at - z, towards) / rate, 0)
+            room = jnp.concatenate([room, jnp.where((side == 0) & (rate != 0), slack, jnp.inf)])
         blocked = (places == jnp.argmin(room)) & (room < 1)
-        at = jnp.where(blocked, wall, piece.clip(at + jnp.minimum(room.min(), 1) * move))
+        at = jnp.where(blocked[:width], wall, piece.clip(at + jnp.minimum(room.min(), 1) * move))
         force = mix(step.weights, slopes) + times(at - z) + step.shift
+        noise = 256 * eps * (mix(step.weights, jnp.abs(slopes)) + jnp.abs(step.shift))
+        if rows is not None:
+            step = step._replace(prices=rows.stiffness * rows.stretch(at - z, side))
+            force += mix(step.prices, rows.slopes)
+            doubt = (
+                64 * eps * rows.stiffness * (side != 0) * (jnp.abs(rows.values) + jnp.abs(rows.slopes) @ jnp.abs(at))
+            )
+            noise += mix(doubt, jnp.abs(rows.slopes))
         pull = jnp.maximum(jnp.where(at > low, force, 0), jnp.where(at < high, -force, 0))
-        pull = jnp.where(free, 0, pull - 256 * eps * (mix(step.weights, jnp.abs(slopes)) + jnp.abs(step.shift)))
+        pull = jnp.where(free, 0, pull - noise)
+        if rows is not None:
+            wrong = (-side * step.prices - doubt) * jnp.abs(rows.slopes).max(axis=1)
+            pull = jnp.concatenate([pull, jnp.where(rows.low < rows.high, wrong, 0)])
         freed = (places == jnp.argmax(pull)) & (pull > 0) & ~blocked.any()
-        return step._replace(z=at), (free & ~blocked) | freed, (blocked | freed).any(), count + 1
+        if rows is not None:
+            side = jnp.where(blocked[width:], towards, jnp.where(freed[width:], 0, side))
+        free = (free & ~blocked[:width]) | freed[:width]
+        return _Face(step._replace(z=at), free, side, (blocked | freed).any(), face.turn + 1)
 
-    blank = Step(z, offsets[0], offsets, offsets[0], slopes, jnp.array(False))
-    start = (blank, piece.loose(z), jnp.array(True), jnp.array(0))
-    return finish(lane_loop(lambda state: state[2] & (state[3] < 4 * len(z) + 8), change_face, start, z)[0])
+    blank, side = Step(z, offsets[0], offsets, offsets[0], slopes, jnp.array(False)), None
+    if rows is not None:
+        blank = blank._replace(prices=rows.values, compliance=metric)
+        side = jnp.where((rows.values > rows.high) | (rows.low == rows.high), 1, -1 * (rows.values < rows.low)).astype(
+            jnp.int32
+        )
+    start, most = _Face(blank, piece.loose(z), side, jnp.array(True), jnp.array(0)), 4 * len(places) + 8
+    return finish(lane_loop(lambda face: face.changed & (face.turn < most), change_face, start, z).step)
 
 
 def mix(weights: Array, rows: Array) -> Array:

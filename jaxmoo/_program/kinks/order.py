@@ -38,7 +38,8 @@ def cuts_of(slot: int, ranks: np.ndarray, ops: Sequence[Op], fixed: Mapping[int,
         if slot in kept:
             each_alone(ranks)
         for op in (op for op in ops if slot in op.inputs):
-            side, others = op.inputs.index(slot), [fixed.get(other) for other in op.inputs if other != slot]
+            side = op.inputs.index(slot)
+            others: list[Any] = [fixed.get(other) for other in op.inputs if other != slot]
             linear = op.inputs.count(slot) == 1 and all(other is not None for other in others)
             alike = op.gives[0].shape == ranks.shape
             if not linear:

@@ -12,7 +12,11 @@ from . import stand_ins
 from .order import MOST_CUTS, cuts_of
 from .switches import Switches
 
-_ENTRYWISE = {"abs": stand_ins.soft_abs, "max": stand_ins.soft_max, "min": stand_ins.soft_min}
+_ENTRYWISE: dict[str, Callable[..., Any]] = {
+    "abs": stand_ins.soft_abs,
+    "max": stand_ins.soft_max,
+    "min": stand_ins.soft_min,
+}
 _EXTREMES = {"reduce_max": 1, "reduce_min": -1}
 _RUNNING = {"cummax": 1, "cummin": -1}
 _FLAT = {"stop_gradient", "sign", "floor", "ceil", "round"}
@@ -38,15 +42,15 @@ class Kink(NamedTuple):
         return jnp.broadcast_to(size, self.kind.shape)
 
 
-def smoothed(ops: Sequence[Op], output: int, flat: Flattener) -> tuple[tuple[Op, ...], list[Kink]]:
-    """The operations and their kinks. The result keeps its slot."""
+def smoothed(ops: Sequence[Op], outputs: Sequence[int], flat: Flattener) -> tuple[tuple[Op, ...], list[Kink]]:
+    """The operations and their kinks. The results keep their slots."""
     kinks: list[Kink] = []
 
     def new_width(shape: tuple[int, ...], dtype: Any, measured: Sequence[int], how: str) -> int:
         kinks.append(Kink(flat.hold(np.broadcast_to(np.ones((), dtype), shape)), Type(shape, dtype), (*measured,), how))
         return kinks[-1].width
 
-    return needed(_Rewriter(ops, [output], flat, new_width).rewritten(), [output]), kinks
+    return needed(_Rewriter(ops, outputs, flat, new_width).rewritten(), outputs), kinks
 
 
 def _real(kind: Type) -> bool:
@@ -94,7 +98,7 @@ class _Rewriter:
 
     def _felt(self, kink: Op, zero_at_kink: bool = False) -> bool:
         """Whether the kink reaches a result's slope. It does not in a log-sum-exp, a squared hinge or Huber's loss."""
-        own, waiting, seen = kink.outputs[0], [kink.outputs[0]], set()
+        own, waiting, seen = kink.outputs[0], [kink.outputs[0]], set[int]()
         while waiting:
             if (slot := waiting.pop()) in self._results:
                 return True

@@ -1,0 +1,64 @@
+"""The user's own constraints, low ≤ c(x) ≤ high: one row for each entry of c."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+_MARGIN = 1e-7
+"""The share of a nonlinear limit by which steps aim inside it, so that they need not converge to the last digit."""
+
+
+def tolerance(dtype: Any) -> float:
+    """The share of a row's terms by which a point may miss it."""
+    return max(1e-10, 32 * float(np.finfo(dtype).eps))
+
+
+class Walls(NamedTuple):
+    """What a kernel needs: the limits (k,), in units of `size`."""
+
+    low: Any
+    high: Any
+    inner_low: Any  # where steps aim
+    inner_high: Any
+    size: Any
+
+    def missed(self, c: Array) -> Array:
+        """How far each value is above its limits, or below them if negative."""
+        return c - jnp.clip(c, self.low, self.high)
+
+
+class Limits(NamedTuple):
+    """On the host, in the user's units. The linear rows come first."""
+
+    low: np.ndarray
+    high: np.ndarray
+    matrix: np.ndarray  # (linear rows, n)
+    names: tuple[str, ...]  # each row's argument
+    start: np.ndarray | None = None  # a dense point that keeps at least the linear rows, to a solver's tolerance
+
+    @property
+    def linear(self) -> bool:
+        return len(self.matrix) == len(self.low)
+
+    def _sizes(self) -> np.ndarray:
+        """Of each row: its nearer limit, or where that is 0 its largest coefficient, or 1."""
+        sides = np.abs([self.low, self.high])
+        nearer, largest = np.where(sides > 0, sides, np.inf).min(axis=0), np.abs(self.matrix).max(axis=1, initial=0)
+        largest = np.append(np.where(largest > 0, largest, 1), np.ones(len(self.low) - len(largest)))
+        return np.where(np.isfinite(nearer), nearer, largest)
+
+    def walls(self, dtype: np.dtype) -> Walls:
+        size = 2.0 ** np.round(np.log2(self._sizes()))
+        low, high = self.low / size, self.high / size
+        margin = np.where(np.arange(len(low)) < len(self.matrix), 0, np.minimum(_MARGIN, (high - low) / 4))
+        inner = low + margin * (low != 0), high - margin * (high != 0)
+        return Walls(*(part.astype(dtype) for part in (low, high, *inner, size)))
+
+    def broken(self, x: np.ndarray, c: np.ndarray) -> np.ndarray:
+        """A mask (points, rows), from dense points and their rows' values."""
+        terms = np.hstack(
+            [np.abs(x) @ np.abs(self.matrix.T), np.maximum(np.abs(c), self._sizes())[:, len(self.matrix) :]]
+        )
+        return ~(np.abs(c - np.clip(c, self.low, self.high)) <= 10 * tolerance(c.dtype) * terms)
