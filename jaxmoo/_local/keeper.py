@@ -17,6 +17,8 @@ _KINK_STIFFNESS = 1e-2, 1e3  # a blurred kink curves by about this over the blur
 _PLAINLY_MISSED = 1e-3  # a spring stretched this far is at its limit's other side for want of a choice
 _LITTLE_PROGRESS = 0.9
 _PATIENCE = 4  # steps without progress, for a miss that is not plain
+_MARGIN, _BLURRED_MARGIN = 1e-7, 1e-2  # of a nonlinear row's size; the second is times the blur
+_FADING, _MOST_REMEMBERED = 0.95, 30  # of a penalty; one far above the slopes would allow only tiny steps
 _MOST_PRICE = 1e8
 
 
@@ -39,32 +41,37 @@ class Unlimited:
 
 
 class Keeper:
-    """At z, with the rows' true `values`, and the `soft` values and `slopes` that blurred kinks give."""
+    """At a lane's point, with the rows' `true` values, and the `soft` values and `slopes` that blurred kinks give.
+
+    At its last blur, a lane lifts the soft values to the true ones. It does so only each time that it has settled,
+    so that the steps in between all work on one smooth problem.
+    """
 
     def __init__(
-        self,
-        walls: Walls,
-        z: Array,
-        values: Array,
-        soft: Array,
-        slopes: Array,
-        prices: Array,
-        gradient: Array,
-        blur: Any,
+        self, walls: Walls, lane: Any, true: Array, soft: Array, slopes: Array, gradient: Array, blur: Any
     ) -> None:
-        self._walls, self._z, self._values, self._lift, self._slopes = walls, z, values, values - soft, slopes
-        self._eps, missed = jnp.finfo(z.dtype).eps, walls.missed(values)
+        self._lift = jnp.where(lane.settled & (lane.blur <= lane.least_blur), true - soft, lane.lift)
+        self._walls, self._z, self._values, self._slopes = walls, lane.z, soft + self._lift, slopes
+        self._eps, missed = jnp.finfo(soft.dtype).eps, walls.missed(self._values)
         self._norms = jnp.sqrt((slopes * slopes).sum(axis=1) + missed * missed + self._eps)
-        force = jnp.maximum(jnp.abs(gradient).max(), jnp.clip(_KINK_STIFFNESS[0] / blur, 1, _KINK_STIFFNESS[1]))
-        stiffness = self._eps**-_SPRING_DIGITS * force / self._norms**2
-        shift = jnp.where(jnp.abs(prices) < _PLAINLY_MISSED * stiffness * self._norms, prices / stiffness, 0)
-        self.rows = Rows(values + shift, slopes, walls.inner_low, walls.inner_high, stiffness)
+        self._last_weights = _FADING * jnp.minimum(lane.penalties, _MOST_REMEMBERED / self._norms)
+        curving = 1 if blur is None else jnp.clip(_KINK_STIFFNESS[0] / blur, 1, _KINK_STIFFNESS[1])
+        stiffness = self._eps**-_SPRING_DIGITS * jnp.maximum(jnp.abs(gradient).max(), curving) / self._norms**2
+        shift = jnp.where(jnp.abs(lane.prices) < _PLAINLY_MISSED * stiffness * self._norms, lane.prices / stiffness, 0)
+        # Aiming inside spares the last digits. A value that is inside already is not pushed, for it may have no room.
+        margin = _MARGIN if blur is None else jnp.maximum(_BLURRED_MARGIN * blur, _MARGIN)
+        margin = jnp.minimum(margin * walls.curved, (walls.high - walls.low) / 4)
+        stays = jnp.where(walls.missed(true) == 0, self._values, jnp.nan)
+        low = jnp.maximum(jnp.fmin(walls.low + margin, stays), walls.low)
+        high = jnp.minimum(jnp.fmax(walls.high - margin, stays), walls.high)
+        self.rows = Rows(self._values + shift, slopes, low, high, stiffness)
 
     def _predicted(self, step: Step) -> Array:
         return self._values + (self._slopes * (step.z - self._z)).sum(axis=1)
 
     def _weights(self, step: Step) -> Array:
-        return 2 * jnp.abs(step.prices) + (step.prices == 0) / self._norms
+        """They fall only slowly, or two steps could each undo the other under weights of their own."""
+        return jnp.maximum(2 * jnp.abs(step.prices) + (step.prices == 0) / self._norms, self._last_weights)
 
     def penalty(self, step: Step) -> Callable[[Array], Array]:
         """On all outputs: the price of missing the limits by more than the step itself expects to."""
@@ -104,4 +111,10 @@ class Keeper:
         miss = jnp.where(kept, 0, jnp.sqrt((missed * missed).sum()))
         # A lane that gives up leaves the slopes of its miss, from which moves towards feasibility are predicted.
         prices = jnp.where(hopeless, missed / miss, jnp.clip(step.prices, -_MOST_PRICE, _MOST_PRICE))
-        return lane._replace(prices=jnp.nan_to_num(prices), miss=miss, stuck=stuck), hopeless, kept
+        return (
+            lane._replace(
+                prices=jnp.nan_to_num(prices), lift=self._lift, penalties=self._weights(step), miss=miss, stuck=stuck
+            ),
+            hopeless,
+            kept,
+        )

@@ -48,6 +48,9 @@ def begin(
         blur=blur,
         least_blur=least_blur,
         prices=each(0, 0),
+        penalties=each(0, 0),
+        lift=each(0, 0),
+        settled=np.ones(k, bool),
         miss=each(0),
         stuck=counts.copy(),
         iterations=counts,
@@ -76,13 +79,22 @@ def step_work(engine: Engine) -> float:
     )
 
 
+def with_rows(engine: Engine, lanes: Shot) -> Shot:
+    """The lanes, with room for the problem's constraints."""
+    if not engine.rows:
+        return lanes
+    blank = np.zeros((len(lanes.z), engine.rows), engine.dtype)
+    return lanes._replace(
+        prices=lanes.prices if lanes.prices.size else blank.copy(), penalties=blank.copy(), lift=blank
+    )
+
+
 def run(engine: Engine, lanes: Shot, ideal: Any = 0.0) -> Shot:
     """Take the lanes to their ends, in place; except for `prices`, if they had none."""
-    if lanes.prices.shape[1] != engine.rows:
-        lanes = lanes._replace(prices=np.zeros((len(lanes.z), engine.rows), engine.dtype))
+    lanes = with_rows(engine, lanes)
     work = step_work(engine)
     size = engine.chunk(
-        within(_CALL_WORK, work, least=16 if engine.kinked else 8, most=32),
+        within(_CALL_WORK, work, least=16 if engine.kinked else 8, most=16 if engine.rows else 32),
         8 * work,
         engine.local_floats(engine.width, 2 * engine.width),
     )

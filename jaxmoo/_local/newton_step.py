@@ -14,7 +14,7 @@ from .line_search import ARMIJO, FAR, backtrack, first, rounding
 
 _TRUST = 10.0  # the longest step, in units of the point's own size
 _MAX_ITER = 80  # enough to run away to FAR, or to cross a flat valley
-_MAX_KINKED_ITER = 300  # over all blurs
+_MAX_KINKED_ITER = 200  # over all blurs
 _SHARPENING = 0.1
 _KINK_TOL = 1e-4  # times the blur; a step off a kink promises about the blur times that kink's share of the objective
 _FIRST_DAMPING, _MOST_DAMPING, _DAMPING_RATE = 0.01, 100, 4  # Levenberg's, for a Hessian that is indefinite
@@ -42,6 +42,9 @@ class Shot(NamedTuple):
     blur: Any  # it shrinks each time that the lane converges
     least_blur: Any
     prices: Any  # (k,) the multipliers of the user's constraints
+    penalties: Any  # (k,) the weights of their misses in the line search
+    lift: Any  # (k,) added to their blurred values
+    settled: Any  # whether the last step was the last on its smooth problem
     miss: Any  # how far z is from keeping those; if that is not 0, f is NaN
     stuck: Any  # steps in a row that could not lower the miss
     iterations: Any
@@ -114,7 +117,7 @@ def newton_round(model: Model, settings: Settings, lane: Shot) -> Shot:
         if walls:
             values = exact.values(z)[m:] if kinked else f[m:]
             keeper = Keeper(
-                walls, z, values, f[m:], jacobian[m:], lane.prices, mix(weights, slopes), lane.blur if kinked else 1
+                walls, lane, values, f[m:], jacobian[m:], mix(weights, slopes), lane.blur if kinked else None
             )
         floor = pivot_floor(jnp.diagonal(hessian), slopes, weights, z)
         best = minimax(z, slopes, excess(f) - t, hessian, piece, floor, keeper.rows)
@@ -152,6 +155,7 @@ def newton_round(model: Model, settings: Settings, lane: Shot) -> Shot:
         hopeless, kept = jnp.array(False), jnp.array(True)
         if isinstance(keeper, Keeper):
             lane, hopeless, kept = keeper.judged(lane, best, z, exact.values(z)[m:] if kinked else f[m:])
+            lane = lane._replace(settled=settled | ~moved)
             kept |= kinked & (lane.blur > lane.least_blur)
         status = first(
             (~finite, NON_FINITE),

@@ -37,7 +37,6 @@ class State(NamedTuple):
     turn: int
     trapped: bool  # whether a shake has ever beaten what swaps alone found
     rugged: bool  # whether a lane has met negative curvature
-    fenced_in: bool  # whether most supports break the constraints, so that the others may be far apart
     repeats: int  # levels that were run again, because the front's extent changed under them
     ideal: np.ndarray  # (m,)
     span: np.ndarray  # (m,)

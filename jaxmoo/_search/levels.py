@@ -76,7 +76,7 @@ def _dense_rays(m: int, points: int) -> int:
 
 
 def for_rugged(level: Level) -> Level:
-    """Where one support holds several minima, or feasible supports are far apart, only fresh starts find the others."""
+    """Where one support holds several minima, only fresh starts find the others."""
     return level._replace(beam=max(level.beam, 2), walkers=_RUGGED_WALKERS * level.walkers, shakes=max(level.shakes, 2))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._engine import CHUNK, Engine, Exchange, Expansion, Generic, Model, Probe, expansion, far_sighted
-from .._local import Shot, expansion_chunk, pivot_floor, pool_size, rivals, stiffened
+from .._local import Shot, expansion_chunk, newton, pivot_floor, pool_size, rivals, stiffened
 from .._sets import Feasible, Walls, inverse, largest, mix, take
 from . import tabu
 from .swaps import Proposals, single_moves
@@ -76,7 +76,7 @@ def proposals(
     pool = pool_size(engine.feasible)
     if engine.rows:  # where the constraints are missed, the objectives only break ties
         shots = shots._replace(weights=shots.weights * np.where(shots.miss > 0, _TIE_BREAK, 1)[:, None])
-        shots = shots._replace(prices=shots.prices if shots.prices.size else np.zeros((len(seeds), engine.rows)))
+        shots = newton.with_rows(engine, shots)
     if pool == engine.n:
         weights = np.hstack([(shots.weights[:, :, None] * shots.blend).sum(axis=1), shots.prices])
         query: Any = Probe(engine.dense(shots.index, shots.z), weights, np.ones(len(seeds)), shots.least_blur)

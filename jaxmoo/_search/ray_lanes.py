@@ -50,6 +50,8 @@ class RayLanes:
         level = self.levels[min(state.level, len(self.levels) - 1)]
         # A predicted move starts far from its minimiser, and a neighbour's solution near it.
         blurs = np.where(entries.t == -np.inf, level.blur * _NEAR_BLUR, max(level.blur, _FAR_BLUR)), level.blur
+        if self.engine.program.smooth is None:  # a constraint has few kinks on a support, and needs no wide start
+            blurs = np.where(entries.t == -np.inf, level.blur, max(level.blur, _FAR_BLUR / _NEAR_BLUR)), level.blur
         shots = newton.begin(entries.index, entries.z, *rays, np.maximum(tol, eps), entries.stiffness, blurs)
         return shots._replace(prices=entries.prices.astype(shots.z.dtype), miss=entries.miss.astype(shots.z.dtype))
 

@@ -74,7 +74,6 @@ def _laid(number: int, known: Cloud, found: Cloud, level: Level, rng: np.random.
         turn=0,
         trapped=False,
         rugged=False,
-        fenced_in=False,
         repeats=0,
         ideal=ideal,
         span=span,
@@ -144,7 +143,6 @@ def next_level(
     return state._replace(
         trapped=old.trapped,
         rugged=old.rugged,
-        fenced_in=old.fenced_in,
         repeats=old.repeats,
         beams=rows(main, slice(0)),
         queue=join(queue, extra),

@@ -18,14 +18,14 @@ from .._engine import (
     rows,
     scramble,
 )
-from .._local import newton, scaling, starting
+from .._local import Shot, newton, scaling, starting
 from . import moves
 from .beams import Entries, State, bars, beam_of, crossings, in_new_basins, keys, leaders, repeated, sent
 from .ends import result, with_true_ends
 from .levels import Level, for_rugged, tabu_steps
 from .ray_lanes import RayLanes
 from .rays import first_level, next_level
-from .swaps import BROAD_PARTS
+from .swaps import BROAD_PARTS, MOVES
 from .walkers import draw_in, offspring
 
 _MAX_TURNS = 400  # rounds on one level; only rounding could keep a search going that long
@@ -35,7 +35,7 @@ _STIR = _TRAP / 10  # a gain that earns a ray its shakes again
 _MARGIN, _MARGIN_ALONE = 1e-6, 1e-11  # the least gain worth a move; one objective's answer is a single point
 _WALKER_MOVES = 2  # solved for a walker in a round, since it keeps only its best
 _WALKER_TABU_SHARE = 8  # a walker searches at every step, so each search is this many times shorter
-_MOSTLY = 0.9
+_TRESPASSERS = 2  # in a round, on a ray that is not an end
 _MENDED = 0.4  # of the miss; the model, of its square, promises a half at most
 _DOUBT = 0.1  # across kinks and constraints, the share of a predicted loss that is believed
 _END_TURNS = 3  # shakes of an end for each of another ray, since every other ray is laid between the ends
@@ -68,7 +68,7 @@ class Search:
     def advance(self, state: State, found: Cloud, rng: np.random.Generator) -> tuple[State, Cloud]:
         """One round, and the points that it solved."""
         level, solved = self.levels[state.level], rows(found, slice(0))
-        if (state.rugged or state.fenced_in) and level.shakes:
+        if state.rugged and level.shakes:
             level = for_rugged(level)
         elif not state.trapped and self.engine.m > 1:  # until a shake has paid, one light shake is enough
             level = level._replace(shakes=min(level.shakes, 1), walkers=level.walkers // (3 if level.tabu else 1))
@@ -122,12 +122,21 @@ class Search:
         scaling.check_bounded(self.engine, shots, shots.weights.argmax(axis=1))
         seen = np.sort(np.concatenate([state.seen, new.key + scramble(new.ray)]), kind="stable")
         state = state._replace(queue=rows(queue, ~now), seen=seen, rugged=state.rugged or bool(shots.stiffness.any()))
-        if (walkers := new.tribe != 0).sum() >= _ELITE and (shots.miss[walkers] > 0).mean() > _MOSTLY:
-            state = state._replace(fenced_in=True)
         if state.rugged:
             draw_in(self.engine, shots)
+        if self.engine.rows and level.shakes:
+            new = self._with_trespassers(state, new, shots)
         new = self.lanes.solved(state, new, shots)
         return self._admit(state, new, level), points_of(new)
+
+    def _with_trespassers(self, state: State, new: Entries, shots: Shot) -> Entries:
+        """Moves that would lead their ray but just miss the constraints walk on, since a second swap may mend that."""
+        t = (self.lanes.scaled(state, shots.soft) - shots.anchor).max(axis=1)
+        tempting = (shots.miss > 0) & (new.tribe == 0) & (t < bars(state.beams, new.ray, 1))
+        tempting &= places(np.where(tempting, new.ray, -1), shots.miss) < np.where(
+            new.ray < self.engine.m, MOVES, _TRESPASSERS
+        )
+        return new._replace(tribe=np.where(tempting, _TRIBES * (state.turn + 1) - np.cumsum(tempting), new.tribe))
 
     def _admit(self, state: State, new: Entries, level: Level) -> State:
         """Put solved entries in their beams, and offer the good ones to neighbouring rays."""
@@ -198,11 +207,8 @@ class Search:
         if level.tabu and len(turns):
             parents = rows(best, np.repeat(turns, level.tabu))
             queue.append(self._propose(state, parents, tabu_steps(engine), rng))
-        if (
-            level.moves
-            and not (state.level or engine.program.quadratic or engine.kinked)
-            and len((ends := rows(best, best.ray < engine.m)).t)
-        ):
+        doubted = engine.rows or not (engine.program.quadratic or engine.kinked)
+        if level.moves and doubted and not state.level and len((ends := rows(best, best.ray < engine.m)).t):
             # An end may lie far out, where the curvature has faded, and a variable gains much more than is predicted.
             each = np.arange(len(ends.t) * BROAD_PARTS)
             untrusted = self._propose(state, rows(ends, each // BROAD_PARTS), 0, rng, 1 + each % BROAD_PARTS)

@@ -6,9 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-_MARGIN = 1e-7
-"""The share of a nonlinear limit by which steps aim inside it, so that they need not converge to the last digit."""
-
 
 def tolerance(dtype: Any) -> float:
     """The share of a row's terms by which a point may miss it."""
@@ -20,8 +17,7 @@ class Walls(NamedTuple):
 
     low: Any
     high: Any
-    inner_low: Any  # where steps aim
-    inner_high: Any
+    curved: Any  # 1 for a nonlinear row, else 0
     size: Any
 
     def missed(self, c: Array) -> Array:
@@ -52,9 +48,8 @@ class Limits(NamedTuple):
     def walls(self, dtype: np.dtype) -> Walls:
         size = 2.0 ** np.round(np.log2(self._sizes()))
         low, high = self.low / size, self.high / size
-        margin = np.where(np.arange(len(low)) < len(self.matrix), 0, np.minimum(_MARGIN, (high - low) / 4))
-        inner = low + margin * (low != 0), high - margin * (high != 0)
-        return Walls(*(part.astype(dtype) for part in (low, high, *inner, size)))
+        curved = np.arange(len(low)) >= len(self.matrix)
+        return Walls(*(part.astype(dtype) for part in (low, high, curved, size)))
 
     def broken(self, x: np.ndarray, c: np.ndarray) -> np.ndarray:
         """A mask (points, rows), from dense points and their rows' values."""
