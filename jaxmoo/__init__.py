@@ -1,5 +1,7 @@
 """Pareto fronts of sparse multi-objective problems, in JAX."""
 
+import importlib
+
 from . import metrics, problems
 from ._calls import (
     Direction,
@@ -12,13 +14,21 @@ from ._calls import (
     scalarize,
     sfsd,
     solve,
+    solve_sizes,
     theta,
     theta_j,
     theta_l,
 )
 from ._common import Status
 from ._problem import Problem
-from ._results import Front, Point, load
+from ._results import Front, Point, Sizes, load
+
+
+def __getattr__(name: str) -> object:
+    if name == "estimators":  # it needs scikit-learn, which is an extra
+        return importlib.import_module(".estimators", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
 
 __all__ = [
     "Direction",
@@ -26,6 +36,7 @@ __all__ = [
     "Point",
     "Points",
     "Problem",
+    "Sizes",
     "Status",
     "lipschitz",
     "load",
@@ -38,6 +49,7 @@ __all__ = [
     "scalarize",
     "sfsd",
     "solve",
+    "solve_sizes",
     "theta",
     "theta_j",
     "theta_l",

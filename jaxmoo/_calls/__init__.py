@@ -8,6 +8,7 @@ from .answers import Direction, Points
 from .blocks import mohyb, moiht, mosd, mospd, sfsd
 from .directions import lipschitz, theta, theta_j, theta_l
 from .scalarizing import scalarize
+from .sizing import solve_sizes
 from .solving import solve
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "scalarize",
     "sfsd",
     "solve",
+    "solve_sizes",
     "theta",
     "theta_j",
     "theta_l",

@@ -9,7 +9,7 @@ import numpy as np
 from .._common import NON_FINITE, TIME_LIMIT, Status, warn
 from .._engine import Cloud, Engine
 from .._inputs import signed
-from .._problem import Problem
+from .._problem import Problem, structure_of
 from .._results import Front
 
 
@@ -98,6 +98,7 @@ def to_front(problem: Problem, engine: Engine, points: Cloud, status: Status, gu
         gurobi_calls=gurobi_calls,
         seconds=time.perf_counter() - engine.began,
         maximize=problem.maximize,
+        tree=structure_of(problem),
         names=problem.names,
         objective_names=problem.objective_names,
     )

@@ -140,7 +140,9 @@ def _read(path: Path) -> Problem | Front:
     with path.open("rb") as file:
         start = file.read(4)
         if path.suffix.lower() == ".npz" or start == b"PK\x03\x04":
-            return load(path)
+            if not isinstance(saved := load(path), Front):
+                raise ValueError(f"{path} holds the fronts of several sizes. Open it with jaxmoo.load.")
+            return saved
         source = start + file.read()
     names = _execute(source, path)
     if "problem" not in names:

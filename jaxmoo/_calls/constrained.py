@@ -44,7 +44,7 @@ def descend(engine: Engine, x: np.ndarray, L: float | None, fixed: bool, tol: fl
     with Gurobi() as gurobi:
         with engine.unwatched():
             seconds, engine.seconds = engine.seconds, np.inf
-            for i in np.flatnonzero(engine.broken(x).any(axis=1)):
+            for i in np.flatnonzero(engine.broken(x).any(axis=1)).tolist():
                 distance, x[i] = with_rows.over_supports(engine, gurobi, engine.feasible, x[i], 0 * x[i, None])
                 if distance == np.inf:
                     raise ValueError(f"Start {i} could not be brought inside the constraints. Give a feasible one.")

@@ -3,6 +3,7 @@
 import contextlib
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -13,9 +14,10 @@ from .._engine import Cloud, Engine, Progress, empty, merge
 from .._inputs import checks
 from .._local import starting
 from .._paper import weighted_sums
-from .._problem import Problem, data_digest, given_points, refuse_infinities, task_of
+from .._problem import Problem, data_digest, given_points, quick_task_of, refuse_infinities
 from .._results import Front, record_of
 from .._run import Checkpoint, NowhereFiniteError, Options, Outcome, Run, digest
+from .._sets import widened
 from . import given_starts
 from .answers import to_front, warn_unbounded
 from .constrained import refuse_constraints
@@ -63,8 +65,29 @@ def solve(
         >>> len(front), str(front.status), len(front.knee().support)
         (50, 'converged', 3)
     """
-    bar = Progress(progress)
-    engine = Engine(task_of(problem), time_limit, devices, bar)
+    with Progress(progress) as bar:
+        return front_of(
+            problem, bar, None, time_limit, seed, method, starts, explore, points, callback, checkpoint, devices
+        )
+
+
+def front_of(
+    problem: Problem,
+    bar: Progress,
+    smaller: Front | None,
+    time_limit: float | None,
+    seed: int = 0,
+    method: str = "mohyb",
+    starts: Any = None,
+    explore: bool = True,
+    points: int | None = None,
+    callback: Callable[[Front], Any] | None = None,
+    checkpoint: Any = None,
+    devices: Sequence[Any] | None = None,
+) -> Front:
+    """`solve`, which the front of a `smaller` s may lead."""
+    began, engine = time.perf_counter(), Engine(quick_task_of(problem), time_limit, devices, bar)
+    engine.began = began
     seed = checks.whole(seed, "seed", 0)
     method = checks.one_of(method, "method", ("moiht", "mospd", "mohyb", *weighted_sums.SOLVERS))
     limit = _MOST_POINTS if points is None else checks.points(points, problem.m)
@@ -80,7 +103,7 @@ def solve(
     earlier = starts if isinstance(starts, Front) else None
     starts = None if starts is None or earlier is not None else given_starts.checked(problem, starts)
 
-    options = Options(seed, method, starts, bool(explore), target, limit)
+    options = Options(seed, method, starts, bool(explore), target, limit, _widened(engine, smaller))
 
     def front(outcome: Outcome) -> Front:
         return to_front(problem, engine, outcome.points, outcome.status, outcome.gurobi_calls)
@@ -91,12 +114,14 @@ def solve(
             return adopted, None
         identity = {key: getattr(options, key) for key in ("seed", "method", "explore", "points")}
         identity["starts"] = _identity(starts if earlier is None else earlier)
+        if smaller is not None:
+            identity["smaller size"] = _identity(smaller)
         identity |= {"size": [problem.n, problem.s, problem.m, problem.dtype.name], "data": data_digest(problem)}
         return adopted, Checkpoint(checkpoint, engine, identity)
 
     run = Run(engine, options, bar, None if callback is None else lambda outcome: callback(front(outcome)))
     try:
-        with bar, _shared_interrupt(engine):
+        with _shared_interrupt(engine):
             outcome = run.finish(prepare)
     except NowhereFiniteError:
         refuse_infinities(problem.args)
@@ -111,6 +136,13 @@ def _identity(starts: int | np.ndarray | Front | None) -> int | str | None:
     if isinstance(starts, Front):
         return digest(record_of(starts).indices, record_of(starts).values)
     return digest(starts) if isinstance(starts, np.ndarray) else starts
+
+
+def _widened(engine: Engine, smaller: Front | None) -> Cloud:
+    if smaller is None:
+        return empty(engine)
+    record = record_of(smaller)
+    return Cloud(*widened(engine.feasible, record.indices, record.values), record.costs)
 
 
 def _adopt(problem: Problem, engine: Engine, earlier: Front) -> Cloud:

@@ -4,9 +4,9 @@ import importlib
 from types import ModuleType
 
 
-def require(module: str, purpose: str) -> ModuleType:
+def require(module: str, purpose: str, package: str | None = None) -> ModuleType:
     """Import `module`, or raise an ImportError that says what to install."""
-    package = module.partition(".")[0]
+    package = package or module.partition(".")[0]
     try:
         return importlib.import_module(module)
     except ImportError as error:

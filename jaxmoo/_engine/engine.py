@@ -64,6 +64,7 @@ class Task(NamedTuple):
     feasible: Feasible
     dtype: np.dtype
     limits: Limits | None = None
+    hessians: jax.Array | None = None  # (m, n, n), if they are known to be constant
 
 
 class Engine:
@@ -91,7 +92,7 @@ class Engine:
         self.cost, self._held = self.program.cost()
         self.local_cost = (self.program.joint or self.program).cost(self.width)[0]
         with precision(self.dtype):
-            self._data = self.placement.replicate(task.data)
+            self._data, self._hessians = self.placement.replicate((task.data, task.hessians))
         self.limits, self.walls = task.limits, task.limits and task.limits.walls(self.dtype)
         self.rows = len(task.limits.low) if task.limits else 0
         self.kinked = bool(self.program.kinks)
@@ -111,6 +112,7 @@ class Engine:
             arrays = Arrays(
                 self._data,
                 *self.placement.replicate((self.x_scale, self.f_scale, padded(self.feasible), sizes, self.walls)),
+                self._hessians,
             )
         self._with_objectives, self._without = Operands.of(arrays), Operands.of(arrays.feasible)
         self.padding = Padding(self.n, self.width, arrays.feasible.n, arrays.feasible.width)

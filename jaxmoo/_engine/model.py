@@ -27,6 +27,7 @@ class Objectives(NamedTuple):
 
     function: Callable[[Array, float], Array]
     program: Program
+    hessians: Array | None = None  # (m, w, w), if they are known to be constant
 
     def values(self, z: Array) -> Array:
         """(m,)."""
@@ -55,7 +56,7 @@ class Objectives(NamedTuple):
 
     def expansion(self, z: Array, weights: Array) -> tuple[Array, Array, Array]:
         """Values, Jacobian and the Hessian of weights·F, from one pass where the program allows."""
-        if (self.program.gradient, self.program.hessian) != ("reverse", "forward"):
+        if self.hessians is not None or (self.program.gradient, self.program.hessian) != ("reverse", "forward"):
             return *self.jacobian(z), self.hessian(z, weights)
 
         if len(weights) > _FEW_OUTPUTS and self.program.has_tangents:
@@ -103,6 +104,8 @@ class Objectives(NamedTuple):
 
     def hessian(self, z: Array, weights: Array) -> Array:
         """The Hessian (w, w) of weights·F. Only for a support or a shortlist, never for all of a large n."""
+        if self.hessians is not None:
+            return sum(weight * hessian for weight, hessian in zip(weights, self.hessians))  # type: ignore[return-value]
         return jax.vmap(self.curvature(z, weights))(jnp.eye(len(z), dtype=z.dtype))
 
 
@@ -115,6 +118,7 @@ class Arrays(NamedTuple):
     feasible: Feasible
     kink_sizes: tuple[Array, ...]
     walls: Walls | None
+    hessians: Array | None
 
 
 class Model(NamedTuple):
@@ -152,4 +156,12 @@ class Model(NamedTuple):
         """F on the variables at `index` (w,), the rest being 0."""
         own = self.arrays
         function, scale = self.program.restrict(own.data, index), own.x_scale.at[index].get(mode="clip")
-        return Objectives(lambda z, offset: function(z * scale, offset) / own.f_scale, self.program)
+        hessians = own.hessians
+        if hessians is not None:
+            used = jnp.where(index < self.program.n, scale, 0)
+            hessians = (
+                hessians.at[:, index[:, None], index].get(mode="clip")
+                * (used[:, None] * used)
+                / own.f_scale[:, None, None]
+            )
+        return Objectives(lambda z, offset: function(z * scale, offset) / own.f_scale, self.program, hessians)

@@ -18,6 +18,7 @@ class Progress:
         self._show = show
         self._bar: Any = None
         self._phase = "starting"
+        self.prefix = ""
         self._compiling = 0
         self._points: int | None = None
 
@@ -78,7 +79,7 @@ class Progress:
             parts.append(f"round {rounds}")
         if self._points is not None:
             parts.append(f"{self._points:,} point{'s' * (self._points != 1)}")
-        return f"|{mark:<{_TRACK}}| {', '.join(parts)}"
+        return f"|{mark:<{_TRACK}}| {self.prefix}{', '.join(parts)}"
 
 
 def _in_notebook() -> bool:

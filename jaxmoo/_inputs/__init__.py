@@ -6,9 +6,11 @@ Errors name the argument and the remedy.
 from . import alignment, checks, numeric, tables
 from .labels import chosen_objectives, counted, distinct, listing, position, signed
 from .tables import Column, Table
+from .trees import Structure
 
 __all__ = [
     "Column",
+    "Structure",
     "Table",
     "alignment",
     "checks",

@@ -18,7 +18,8 @@ from .line_search import FAR
 from .newton_step import STILL_FALLING, Shot
 
 _BLOCK = 24
-_EXACT_WORK = 1e11
+_EXACT_WORK = 1e10  # a second or two; past it, the Hessian's diagonal is sampled
+_SWEEPS, _SAMPLES = 4, 8  # units need only be right to a factor of two
 _ON_THE_WAY = np.array([1e-4, 1e-2, 1])  # shares of the way to a lane that ran away
 _ABYSS = 1e6  # a fall that needs no second look, as along a curved valley
 _NOISE = 1e-10  # an objective whose minimum is this much nearer than another's is at its minimum, up to rounding
@@ -84,8 +85,8 @@ def derivatives(
         gradient, diagonal = tables[:, :, :n]
     else:  # Ruiz's equilibration, with each row's norm sampled, stands in for a diagonal that costs too much
         x, scale = np.tile(dense, (m, 1)), np.ones((m, n))
-        for _ in range(6):
-            vectors = scale[:, None] * rng.choice([-1.0, 1.0], (m, 8, n))
+        for _ in range(_SWEEPS):
+            vectors = scale[:, None] * rng.choice([-1.0, 1.0], (m, _SAMPLES, n))
             gradient, products = engine.map(sampled_derivatives, (), (x, np.eye(m), vectors), 1)
             diagonal = np.sqrt((products.astype(float) ** 2).mean(axis=1)) / scale
             scale = np.where(diagonal > 0, diagonal, scale**-2) ** -0.5

@@ -3,7 +3,15 @@
 `jaxmoo.problems` turns those into a `Problem`.
 """
 
-from . import features
+from .linear import LinearProblem, LogisticProblem, in_original_units, least_squares, logistic
 from .portfolios import portfolio, scenario_portfolio
 
-__all__ = ["features", "portfolio", "scenario_portfolio"]
+__all__ = [
+    "LinearProblem",
+    "LogisticProblem",
+    "in_original_units",
+    "least_squares",
+    "logistic",
+    "portfolio",
+    "scenario_portfolio",
+]

@@ -1,4 +1,4 @@
-"""From a table and two-valued labels to the numbers that a logistic model needs."""
+"""From a table and its labels to the numbers that a linear model needs."""
 
 from typing import Any, NamedTuple
 
@@ -17,19 +17,27 @@ _ROUNDING_STEPS = {np.float64: 64, np.float32: 8}
 
 
 class Features(NamedTuple):
-    """Encoded columns: `matrix` (rows, n) is (the original numbers − `centre`) / `scale`."""
+    """Encoded columns: `matrix` (rows, n) is (the given numbers − `centre`) / `scale`; sparse, it is not centred."""
 
-    matrix: np.ndarray
+    matrix: Any
     centre: np.ndarray
     scale: np.ndarray
     names: list[str]
     source: list[int]  # The table's column behind each one.
 
 
-def prepare(X: Any, y: Any, standardize: bool) -> tuple[Features, np.ndarray]:
-    """The encoded features, and the label of each row that is kept."""
+def prepare(X: Any, y: Any, standardize: bool, weights: Any = None) -> tuple[Features, np.ndarray, np.ndarray | None]:
+    """The encoded features; and the label of each row that is kept, and its share of the weight if rows have any."""
+    if hasattr(X, "tocsc"):
+        return _prepare_sparse(X, y, standardize, weights)
     if (table := tables.read(X)) is not None and not table.is_series:
-        columns, labels = _complete_rows(*_features_and_labels(table, y))
+        columns, target = _features_and_labels(table, y)
+        if isinstance(weights, str):
+            weights = numeric.of_column(
+                columns.pop(_label_column([each.label for each in columns], weights)), "weights"
+            )
+        columns, labels, kept = _complete_rows(columns, target)
+        weights = _shares(_by_index(weights, table, "weights"), kept)
         if table.index is None and isinstance(table.column_labels, range):  # Polars made those names up.
             columns = [column._replace(label=f"x{place}") for place, column in enumerate(columns)]
         matrix, names, source, one_hot = _encode(columns)
@@ -44,37 +52,64 @@ def prepare(X: Any, y: Any, standardize: bool) -> tuple[Features, np.ndarray]:
             raise TypeError(f"{error} Text columns need X to be a DataFrame.") from None
         if matrix.ndim != 2 or not matrix.size:
             raise ValueError(f"X must have shape (rows, features), with some of each; got {matrix.shape}.")
-        target = _target(y, len(matrix))
-        if target.gaps.any():
-            raise ValueError("y has gaps. Drop those rows, or pass X as a DataFrame to have them dropped.")
-        labels, source = target.values, list(range(matrix.shape[1]))
+        labels, source = _whole_target(y, len(matrix)), list(range(matrix.shape[1]))
+        weights = _shares(weights, np.ones(len(matrix), bool))
         names, one_hot = [f"x{i}" for i in source], np.zeros(len(source), bool)
         types = [getattr(X, "dtype", matrix.dtype)] * len(source)
     centre, scale = np.zeros(len(names)), np.ones(len(names))
     if standardize:
-        constant = np.array([_is_constant(values, given) for values, given in zip(matrix.T, types)])
-        centre = np.where(constant, matrix[0], np.where(one_hot, 0, matrix.mean(axis=0)))
-        scale = np.where(constant | one_hot, 1, matrix.std(axis=0))
+        counted = matrix if weights is None else matrix[weights > 0]
+        constant = np.array([_is_constant(values, given) for values, given in zip(counted.T, types)])
+        mean = matrix.mean(axis=0) if weights is None else weights @ matrix
+        centre = np.where(constant, counted[0], np.where(one_hot, 0, mean))
+        deviation = matrix.std(axis=0) if weights is None else np.sqrt(weights @ (matrix - mean) ** 2)
+        scale = np.where(constant | one_hot, 1, deviation)
         matrix -= centre
         matrix /= scale
         matrix[:, constant] = 0
-    return Features(matrix, centre, scale, names, source), labels
+    return Features(matrix, centre, scale, names, source), labels, weights
 
 
-def signs(labels: np.ndarray, positive: Any) -> tuple[np.ndarray, Any]:
-    """±1 for each label, and the label that is +1: `positive`, or else the one that sorts last."""
-    values = labels.tolist()
-    classes = list(dict.fromkeys(values))
-    if len(classes) != 2:
-        raise ValueError(f"y must take exactly two values; it has {len(classes)}: {listing(map(repr, classes))}.")
-    if positive is None:
-        try:
-            positive = max(classes)
-        except TypeError:
-            positive = max(classes, key=str)
-    elif positive not in classes:
-        raise ValueError(f"positive must be one of y's values, {classes[0]!r} or {classes[1]!r}; got {positive!r}.")
-    return np.array([1.0 if value == positive else -1.0 for value in values]), positive
+def _prepare_sparse(X: Any, y: Any, standardize: bool, weights: Any) -> tuple[Features, np.ndarray, np.ndarray | None]:
+    from scipy import sparse
+
+    if X.ndim != 2 or not min(X.shape):
+        raise ValueError(f"X must have shape (rows, features), with some of each; got {X.shape}.")
+    (matrix := sparse.csc_array(X, copy=True)).sum_duplicates()
+    matrix.data, (rows, n) = numeric.finite(matrix.data, "X's stored values"), matrix.shape
+    weights, centre, scale = _shares(weights, np.ones(rows, bool)), np.zeros(n), np.ones(n)
+    if standardize:
+        each = np.full(rows, 1 / rows) if weights is None else weights
+        share, column = each[matrix.indices], np.repeat(np.arange(n), np.diff(matrix.indptr))
+        centre = np.bincount(column, share * matrix.data, n)
+        full = np.bincount(column, share > 0, n) == np.count_nonzero(each)
+        zeros = np.where(full, 0, np.maximum(1 - np.bincount(column, share, n), 0))
+        scale = np.sqrt(np.bincount(column, share * (matrix.data - centre[column]) ** 2, n) + zeros * centre**2)
+        constant = scale <= _ROUNDING_STEPS[np.float64] * np.sqrt(rows) * np.finfo(float).eps * np.abs(centre)
+        centre, scale = np.where(constant, 0, centre), np.where(constant, 1, scale)
+        matrix.data = np.where(constant[column], 0, matrix.data / scale[column])
+    return Features(matrix, centre, scale, [f"x{i}" for i in range(n)], list(range(n))), _whole_target(y, rows), weights
+
+
+def _shares(weights: Any, kept: np.ndarray) -> np.ndarray | None:
+    if weights is None:
+        return None
+    weights = numeric.finite(weights, "weights")
+    if weights.shape != kept.shape:
+        raise ValueError(f"weights must have one number for each of the {len(kept)} rows; got shape {weights.shape}.")
+    if (weights < 0).any():
+        raise ValueError(
+            f"weights must not be negative, and row {(weights < 0).argmax()} has {weights[weights < 0][0]:g}."
+        )
+    if not weights[kept].any():
+        raise ValueError("weights are all zero. Give some row a positive one.")
+    return weights[kept] / weights[kept].sum()
+
+
+def _whole_target(y: Any, rows: int) -> np.ndarray:
+    if (target := _target(y, rows)).gaps.any():
+        raise ValueError("y has gaps (NaN or None). Drop those rows, or pass X as a DataFrame to have them dropped.")
+    return target.values
 
 
 def _is_constant(values: np.ndarray, given_as: Any) -> bool:
@@ -109,18 +144,24 @@ def _target(y: Any, rows: int) -> Column:
 
 
 def _features_and_labels(table: Table, y: Any) -> tuple[list[Column], Column]:
-    columns, own = table.columns(), tables.read(y)
+    columns = table.columns()
     named = np.isscalar(y) or (isinstance(y, tuple) and any(isinstance(h, tuple) and h == y for h in table.headers))
     target = columns.pop(_label_column(table.headers, y)) if named else None
     if not len(table) or not columns:
         raise ValueError(f"X must have some rows and some features; got shape {(len(table), len(columns))}.")
     if target is not None:
         return columns, target
+    return columns, _target(_by_index(y, table, "y"), len(table))
+
+
+def _by_index(values: Any, table: Table, name: str) -> Any:
+    """A pandas Series in the order of a pandas frame's rows; anything else as it is."""
+    own = tables.read(values)
     if own is None or own.index is None or table.index is None or own.index.equals(table.index):
-        return columns, _target(y, len(table))
+        return values
     if not (own.index.is_unique and table.index.isin(own.index).all()):
-        raise ValueError("The index of y does not match that of X. Align them, or pass y.to_numpy().")
-    return columns, _target(y.loc[table.index], len(table))
+        raise ValueError(f"The index of {name} does not match that of X. Align them, or pass {name}.to_numpy().")
+    return values.loc[table.index]
 
 
 def _label_column(headers: list[Any], name: Any) -> int:
@@ -135,17 +176,21 @@ def _label_column(headers: list[Any], name: Any) -> int:
     return place
 
 
-def _complete_rows(columns: list[Column], target: Column) -> tuple[list[Column], np.ndarray]:
+def _complete_rows(columns: list[Column], target: Column) -> tuple[list[Column], np.ndarray, np.ndarray]:
     everything = [*columns, target._replace(label="the labels")]
     kept = ~np.any([column.gaps for column in everything], axis=0)
     if kept.all():
-        return columns, target.values
+        return columns, target.values, kept
     counts = sorted(((column.gaps.sum(), column.label) for column in everything), key=lambda pair: -pair[0])
     where = listing(f"{count} in {name}" for count, name in counts if count)
     if not kept.any():
         raise ValueError(f"Every row has a gap ({where}). Fill the gaps, or drop those columns.")
     warn(f"Dropped {(~kept).sum()} of {len(kept)} rows that have gaps ({where}).")
-    return [each._replace(values=each.values[kept], gaps=each.gaps[kept]) for each in columns], target.values[kept]
+    return (
+        [each._replace(values=each.values[kept], gaps=each.gaps[kept]) for each in columns],
+        target.values[kept],
+        kept,
+    )
 
 
 def _encode(columns: list[Column]) -> tuple[np.ndarray, list[str], list[int], np.ndarray]:

@@ -93,4 +93,4 @@ def _sectors(sectors: Any, bounds: Any, n: int, labels: list[Any] | None) -> Con
         if not limits[row, 0] <= limits[row, 1]:
             raise ValueError(f"sector_bounds leave no value for {label!r}: low is {pair[0]} and high is {pair[1]}.")
     matrix = np.array(found, int)[:, None] == [kinds.index(sector) for sector in sectors]
-    return Constraint("sector_bounds", *limits.T, matrix=matrix.astype(float))
+    return Constraint("sector_bounds", limits[:, 0], limits[:, 1], matrix=matrix.astype(float))

@@ -174,5 +174,5 @@ def scenario_portfolio(
         args=table,
         names=names or (labels and distinct(map(str, labels))),
         maximize=len(risks),
-        **mandate.arguments(table.shape[1], labels and list(labels), options),
+        **mandate.arguments(table.shape[1], list(labels) if labels else None, options),
     )

@@ -38,6 +38,7 @@ def limited_step(feasible: Feasible, linear: Linear, lane: Local) -> Local:
     """Kernel: the minimiser, in place of z."""
     piece, eps = feasible.piece(lane.index, lane.z), jnp.finfo(lane.z.dtype).eps
     z, slopes, matrix = lane.z, take(lane.jacobian, lane.index), take(linear.jacobian, lane.index)
+    assert piece.low is not None and piece.high is not None
     piece = piece._replace(low=jnp.where(lane.moving, piece.low, z), high=jnp.where(lane.moving, piece.high, z))
     metric, stiffness = jnp.eye(len(z), dtype=z.dtype), eps**-_SPRING_DIGITS / ((matrix * matrix).sum(axis=1) + eps)
 

@@ -5,7 +5,17 @@ It turns a function, data and constraints into the `Task` that the engine runs.
 
 from . import bound_forms, given_points
 from .arguments import refuse_infinities
-from .problem import Problem, data_digest, task_of
+from .problem import Problem, data_digest, quick_task_of, structure_of, task_of
 from .rows import Constraint
 
-__all__ = ["Constraint", "Problem", "bound_forms", "data_digest", "given_points", "refuse_infinities", "task_of"]
+__all__ = [
+    "Constraint",
+    "Problem",
+    "bound_forms",
+    "data_digest",
+    "given_points",
+    "quick_task_of",
+    "refuse_infinities",
+    "structure_of",
+    "task_of",
+]

@@ -20,8 +20,6 @@ def as_array(leaf: Any, dtype: np.dtype, where: str, names: Sequence[str] | None
         leaf = leaf.to_numpy()
         if isinstance(leaf, np.ndarray) and leaf.dtype == object:
             leaf = numeric.floats(leaf, where)
-    if hasattr(leaf, "tocoo"):
-        raise TypeError(f"{where} is a SciPy matrix; pass jax.experimental.sparse.BCOO.from_scipy_sparse(it).")
     if isinstance(leaf, np.integer) and leaf.dtype.kind in "iu" and leaf.astype(_held_as(leaf.dtype, dtype)) != leaf:
         warn(f"{where} is {leaf}, which wraps around in JAX's 32-bit integers. Convert it to a float.")
     if not isinstance(leaf, np.ndarray | np.floating | jax.Array | float):
@@ -41,6 +39,22 @@ def as_array(leaf: Any, dtype: np.dtype, where: str, names: Sequence[str] | None
             f"{np.argwhere(infinite)[0, 0]}. Drop or replace it; if it is meant, pass the table as a NumPy array."
         )
     return array
+
+
+def with_bcoo(args: Any) -> Any:
+    """`args` with JAX's sparse type in place of SciPy's. Its arrays stay NumPy's, and so keep their precision."""
+
+    def converted(leaf: Any) -> Any:
+        if not hasattr(leaf, "tocoo"):
+            return leaf
+        from jax.experimental.sparse import BCOO
+
+        (matrix := leaf.tocoo(copy=True)).sum_duplicates()
+        layout = {"shape": matrix.shape, "indices_sorted": False, "unique_indices": True}
+        values = matrix.data if matrix.data.dtype.kind in "fc" else matrix.data.astype(float)
+        return BCOO.tree_unflatten(layout, (values, np.column_stack(matrix.coords).astype(np.int32)))
+
+    return jax.tree.map(converted, args) if any(hasattr(leaf, "tocoo") for leaf in jax.tree.leaves(args)) else args
 
 
 def refuse_nan(array: Any, where: str, table: Table | None = None) -> None:

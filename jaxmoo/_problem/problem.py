@@ -6,19 +6,21 @@ import hashlib
 import pickle
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
 
 from .._common import public, warn
 from .._engine import Engine, Task
-from .._inputs import checks, numeric, signed, tables
+from .._inputs import Structure, checks, distinct, numeric, signed, tables
 from .._program import as_bytes, on_host, precision, trace
 from . import given_points, rows
 from .arguments import refuse_nan
+from .condensing import condensed
 from .conflicts import starting_point
 from .constraints import build as build_feasible
+from .structured import flat_arguments
 from .whole_function import WholeFunction
 
 
@@ -28,7 +30,8 @@ class Problem:
     Args:
         objectives: One JAX function that returns m values, or a sequence of m scalar functions. Each is called
             as `fn(x)`, or as `fn(x, args)` when `args` is given.
-        n: The number of variables.
+        n: The number of variables; or a pytree of arrays, in whose structure the objectives then receive them.
+            `bounds`, `min_size`, `groups` and `free` (as booleans) may be given in it, with one value for a whole leaf.
         s: The most variables, or groups, that may be nonzero.
         args: Any pytree of data. Its arrays are traced, so new data of the same shape compiles nothing.
         names: A label for each variable.
@@ -63,6 +66,8 @@ class Problem:
     dtype: np.dtype
     maximize: tuple[int, ...]
     _given: dict[str, Any]
+    _structure: Structure | None
+    _condensed: list[Task | None]  # filled by the first solve, and shared with other sizes
     _task: Task
     _digest: str
 
@@ -70,7 +75,7 @@ class Problem:
     def __init__(
         self,
         objectives: Callable[..., Any] | Sequence[Callable[..., Any]],
-        n: int,
+        n: Any,
         s: int,
         *,
         args: Any = None,
@@ -86,14 +91,16 @@ class Problem:
         maximize: Any = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
-        n = checks.whole(n, "n", 1, checks.MAX_N)
+        structure = Structure.of(n)
+        n = checks.whole(n if structure is None else structure.size, "n", 1, checks.MAX_N)
         s = checks.whole(s, "s", 1, n)
         dtype = np.dtype(dtype)
         if dtype not in (np.float64, np.float32):
             raise ValueError(f"dtype must be float64 or float32; got {dtype}.")
-        names = _labels(names, n, "names")
-        feasible = build_feasible(n, s, names, dtype, bounds, total, min_size, groups, free)
-        function = WholeFunction(given, n, names, dtype)
+        given["names"] = _labels(names, n, "names")
+        names = given["names"] or (structure and tuple(distinct(structure.names())))
+        feasible = build_feasible(n, s, names, dtype, *flat_arguments(given, structure))
+        function = WholeFunction(given, n, names, dtype, structure)
         program, data, captured, crossed = trace(function, n, dtype, arrays := function.arrays)
         if crossed:
             warn(
@@ -107,9 +114,6 @@ class Problem:
                 f"{checks.MAX_FORWARD_N:,}. In place of lax.while_loop, use lax.scan or a loop of fixed length."
             )
         limits = rows.limits(function.constraints, function.counts, n) if program.joint else None
-        if limits is not None:
-            feasible = dataclasses.replace(feasible, boxed=True)
-            limits = limits._replace(start=starting_point(feasible, function.constraints))
         captured = [array for array in captured if np.size(array) > 1]
         for array in captured:
             refuse_nan(array, "An array that the objectives read")
@@ -125,7 +129,9 @@ class Problem:
             dtype=dtype,
             maximize=function.maximize,
             _given=given,
-            _task=Task(program, data, feasible, dtype, limits),
+            _structure=structure,
+            _condensed=[],
+            _task=_met(Task(program, data, feasible, dtype, limits), function.constraints),
             _digest=hashlib.sha256("".join(digests).encode()).hexdigest(),
         )
 
@@ -144,15 +150,38 @@ class Problem:
     def __reduce__(self) -> tuple[Any, ...]:
         import cloudpickle
 
-        state = vars(self) | {"_task": (tuple(map(on_host, self._task.data)), self._task.feasible, self._task.limits)}
+        state = vars(self) | {
+            "_condensed": [],
+            "_task": (tuple(map(on_host, self._task.data)), self._task.feasible, self._task.limits),
+        }
         return _unpickled, (type(self), cloudpickle.dumps(state), self._task.program.key)
 
     def __repr__(self) -> str:
         return f"Problem(n={self.n}, s={self.s}, m={self.m})"
 
     @public
+    def replace(self, **changes: Any) -> Self:
+        """A new problem with some arguments changed: `problem.replace(args=test).evaluate(front.x)` validates a front.
+
+        Changing `s` alone keeps the traced function and its data. Any other change reads them again.
+        """
+        if unknown := sorted(changes.keys() - self._given.keys()):
+            raise TypeError(f"replace got {unknown[0]!r}, which is not among {', '.join(self._given)}.")
+        given, new = self._given | changes, copy.copy(self)
+        if changes.keys() - {"s"}:
+            Problem.__init__(new, **given)
+            return new
+        s = checks.whole(given["s"], "s", 1, self.n)
+        feasible = build_feasible(self.n, s, self.names, self.dtype, *flat_arguments(given, self._structure))
+        task = _met(self._task._replace(feasible=feasible), rows.read(given["constraints"], self.n, self.names))
+        vars(new).update(s=s, _given=given, _task=task)
+        return new
+
+    @public
     def evaluate(self, x: Any) -> np.ndarray:
         """F at one point (n,) -> (m,), or at a batch (k, n) -> (k, m). The points need not be feasible."""
+        if self._structure and not isinstance(x, list | tuple) and (parts := self._structure.leaves_of(x)):
+            x = self._structure.ravelled(parts, "x")
         x = numeric.narrowed(given_points.read(x, self, "x"), self.dtype, "x")
         if x.ndim not in (1, 2) or x.shape[-1] != self.n:
             raise ValueError(f"x has shape {x.shape}; give one point ({self.n},) or a batch (k, {self.n}).")
@@ -164,6 +193,27 @@ def task_of(problem: Problem) -> Task:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a jaxmoo.Problem; got {type(problem).__name__}.")
     return problem._task
+
+
+def quick_task_of(problem: Problem) -> Task:
+    """The same, from small matrices if the objectives are quadratic and their data are large."""
+    task = task_of(problem)
+    if not problem._condensed:
+        problem._condensed.append(condensed(task))
+    small = problem._condensed[0]
+    return task if small is None else task._replace(program=small.program, data=small.data, hessians=small.hessians)
+
+
+def structure_of(problem: Problem) -> Structure | None:
+    return problem._structure
+
+
+def _met(task: Task, constraints: Sequence[rows.Constraint]) -> Task:
+    """The task, with a point that keeps its linear constraints; or an error that names those in conflict."""
+    if task.limits is None:
+        return task
+    feasible = dataclasses.replace(task.feasible, boxed=True)
+    return task._replace(feasible=feasible, limits=task.limits._replace(start=starting_point(feasible, constraints)))
 
 
 def data_digest(problem: Problem) -> str:
@@ -182,7 +232,7 @@ def _unpickled(kind: type[Problem], pickled: bytes, key: str) -> Problem:
     state = pickle.loads(pickled)
     dtype, (data, feasible, limits) = state["dtype"], state["_task"]
     with precision(dtype), warnings.catch_warnings(action="ignore"):
-        function = WholeFunction(state["_given"], state["n"], state["names"], dtype)
+        function = WholeFunction(state["_given"], state["n"], state["names"], dtype, state["_structure"])
         program = trace(function, state["n"], dtype, function.arrays).program
         data = jax.device_put(data)
     if program.key != key:

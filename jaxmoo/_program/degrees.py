@@ -9,7 +9,7 @@ _LINEAR = frozenset(
     """add add_any sub neg copy reduce_sum cumsum slice squeeze reshape transpose rev stack concatenate pad split
     broadcast_in_dim""".split()  # noqa: SIM905
 )
-_PRODUCTS = {"mul", "dot_general", "bcoo_dot_general"}
+_PRODUCTS = {"mul", "dot_general", "bcoo_dot_general", "sparse_product"}
 
 
 def degrees(ops: Sequence[Op]) -> dict[int, float]:

@@ -15,11 +15,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from . import sparse_products
 from .degrees import degrees
 from .kinks import Kink
 from .operations import STEEP_AT_ZERO, Op, Type, everywhere, run
 from .windows import Window, narrowed
 
+_GATHERING = ("matrix", "columns")
 _SHORT = 64  # up to this length, comparing every place is faster than a scatter, which a CPU runs as a loop
 _TRANSCENDENTAL = {
     "exp",
@@ -74,7 +76,7 @@ class Program:
     @functools.cached_property
     def has_tangents(self) -> bool:
         """Whether forward mode reaches the outputs, which it does not through a `custom_vjp`."""
-        return all(op.name != "custom_vjp" for op in everywhere(self.ops))
+        return all(op.name not in ("custom_vjp", "sparse_product") for op in everywhere(self.ops))
 
     def _start(self, data: Sequence[Array]) -> dict[int, Any]:
         return dict(zip(self.data_slots, data))
@@ -114,6 +116,8 @@ class Program:
 
         def gathered(op: Op) -> Array:
             matrix, own = fixed[op.inputs[1]], places[self.windows[op.inputs[0]]]
+            if op.rule == "columns":
+                return sparse_products.columns(own, *(fixed[slot] for slot in op.inputs[1:]), **op.params)
             if op.outputs[0] not in narrow:
                 return matrix.at[own].get(mode="clip")
             length = op.gives[0].shape[-1]
@@ -122,7 +126,7 @@ class Program:
             )
             return matrix.at[own[:, None], columns.ravel()].get(mode="clip")
 
-        rows = {op.outputs: gathered(op) for op in self.ops if op.rule == "matrix"}
+        rows = {op.outputs: gathered(op) for op in self.ops if op.rule in _GATHERING}
 
         def inside(window: Window) -> Array:
             return places[window] < window[1] - window[0]
@@ -157,7 +161,7 @@ class Program:
                         results = [_patch(op, parts, len(index), offset)]
                     else:
                         results = [elsewhere[op.outputs] + _total(op, parts, inside(window))]
-                elif op.rule == "matrix":
+                elif op.rule in _GATHERING:
                     (shape, dtype), flat = op.gives[0], known[op.inputs[0]] @ rows[op.outputs]
                     results = [flat.reshape((*shape[:-1], -1) if op.outputs[0] in narrow else shape).astype(dtype)]
                 elif op.outputs and op.outputs[0] in narrow:
@@ -201,7 +205,9 @@ class Program:
         work = held = float(width or self.n)
         for op, (flops, size) in zip(self.ops, self._costs):
             window = next((self.windows[slot] for slot in op.inputs if slot in self.windows), None)
-            if width and window and op.rule != "dense":
+            if width and op.rule == "columns":
+                flops = width * size
+            elif width and window and op.rule != "dense":
                 flops *= min(1.0, width / max(window[1] - window[0], 1))
                 size = {"map": width, "slice": width, "patch": width}.get(op.rule, size)
             elif width and window:
@@ -210,9 +216,17 @@ class Program:
         sweeps = (width or self.n) if self.gradient == "forward" else 1  # a derivative takes one for each variable
         return sweeps * work, sweeps * held
 
+    def rows_read(self, width: int) -> float:
+        """The rows of data that an evaluation on a support passes over."""
+        narrow = narrowed(self.ops, self.windows, self.output, width)
+        products = [
+            op for op in self.ops if op.name in ("dot_general", "sparse_product") and op.outputs[0] not in narrow
+        ]
+        return max([_size(op.gives[0]) for op in products], default=0)
+
     def gathered(self, width: int) -> float:
         """Floats that `restrict` copies out of the data."""
-        rows = sum(width * _size(op.gives[0]) for op in self.ops if op.rule == "matrix")
+        rows = sum(width * _size(op.gives[0]) for op in self.ops if op.rule in _GATHERING)
         return float(rows + sum(_size(op.takes[0]) for op in self.ops if op.rule.startswith("patched")))
 
 
@@ -247,6 +261,8 @@ def _cost(op: Op) -> tuple[float, float]:
         return repeats * sum(work for work, _ in inner), repeats * sum(held for _, held in inner)
     if op.name == "dot_general":
         return size * math.prod(op.takes[0].shape[axis] for axis in op.params["dimension_numbers"][0][0]), size
+    if op.name == "sparse_product":
+        return 16.0 * _size(op.takes[1]) + size, _size(op.takes[1]) + size
     if op.name.startswith("bcoo"):
         return 8.0 * _size(op.takes[0]) + size, _size(op.takes[0]) + size
     return (40.0 if op.name in _TRANSCENDENTAL else 2.0) * max([size, *map(_size, op.takes)]), size

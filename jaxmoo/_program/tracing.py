@@ -22,6 +22,7 @@ from .kinks import smoothed
 from .operations import Type, needed
 from .program import Program
 from .scope import Occasion, precision
+from .sparse_products import with_sparse_products
 from .windows import with_rules
 
 MAX_PROGRAMS = 16
@@ -29,7 +30,8 @@ MAX_PROGRAMS = 16
 _ALWAYS_DIFFERENTIABLE = frozenset(
     """add add_any sub mul div neg abs max min square sqrt rsqrt pow integer_pow exp expm1 log log1p logaddexp logistic
     sin cos sinh cosh tanh erf dot_general reduce_sum reduce_max reduce_min slice squeeze reshape transpose rev stack
-    concatenate broadcast_in_dim convert_element_type select_n lt le gt ge eq ne and or not sort top_k""".split()  # noqa: SIM905
+    concatenate broadcast_in_dim convert_element_type select_n lt le gt ge eq ne and or not sort top_k
+    sparse_product""".split()  # noqa: SIM905
 )
 _programs: collections.OrderedDict[str, Program] = collections.OrderedDict()
 _lock = threading.Lock()
@@ -67,7 +69,7 @@ def trace(function: Callable[..., Any], n: int, dtype: np.dtype, arrays: Sequenc
 
 def _program(flat: Flattener, outputs: Sequence[int], n: int) -> Program:
     """The objectives' program, which holds the joint one, and each its smooth version. All read the same data."""
-    exact = needed(flat.ops, outputs)
+    exact = with_sparse_products(needed(flat.ops, outputs), flat)
     soft, kinks = smoothed(exact, outputs, flat)
     widths, versions = [kink.width for kink in kinks], {}
     for output in outputs:

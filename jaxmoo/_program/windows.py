@@ -31,6 +31,8 @@ def _sparse_rule(op: Op, windows: Sequence[Window | None]) -> tuple[str, Window 
         return "sum", None
     if name == "slice" and params["strides"] in (None, (1,)):
         return "slice", (window[0] + params["start_indices"][0], window[0] + params["limit_indices"][0])
+    if name == "sparse_product":
+        return "columns", None
     if name == "dot_general" and len(params["dimension_numbers"][0][0]) == 1:
         return "dot", None
     keeps_zero = (

@@ -4,6 +4,8 @@ Nothing here needs JAX or the problem.
 """
 
 from . import plots, reports, storage
-from .front import Front, Point, load, record_of
+from .front import Front, Point, record_of, with_status
+from .loading import load
+from .sizes import Sizes
 
-__all__ = ["Front", "Point", "load", "plots", "record_of", "reports", "storage"]
+__all__ = ["Front", "Point", "Sizes", "load", "plots", "record_of", "reports", "storage", "with_status"]

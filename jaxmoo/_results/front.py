@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import os
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NoReturn, overload
 
@@ -12,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._common import Status, public, require
-from .._inputs import chosen_objectives, counted, signed
+from .._inputs import Structure, chosen_objectives, counted, signed
 from . import choice, plots, reports, storage
 from .record import Record
 
@@ -20,7 +19,7 @@ if TYPE_CHECKING:
     import pandas
     from matplotlib.axes import Axes
 
-_FORMAT = 2  # it adds `maximize`; a front that has none is written as version 1, which every release reads
+FORMAT = 2  # it adds `maximize` and `tree`; a front with neither is written as version 1, which every release reads
 _META = ("n", "status", "gurobi_calls", "seconds", "objective_names", "maximize")
 
 
@@ -43,6 +42,7 @@ class Point(_Immutable):
 
     Attributes:
         x: The variables, (n,).
+        tree: The same, as the objectives receive them.
         f: The objectives, (m,).
         nonzero: The nonzero variables, as a dict from name to value.
         support: Their indices.
@@ -74,6 +74,11 @@ class Point(_Immutable):
     def x(self) -> np.ndarray:
         """The variables, as a new array (n,)."""
         return self._record.dense()[0]
+
+    @property
+    def tree(self) -> Any:
+        """The variables in the structure that the problem's `n` had, or else `x`."""
+        return self.x if self._record.tree is None else self._record.tree.unravelled(self.x)
 
     @property
     def nonzero(self) -> dict[str, float]:
@@ -137,6 +142,7 @@ class Front(_Immutable):
         names: Sequence[str] | None = None,
         objective_names: Sequence[str] | None = None,
         maximize: Any = None,
+        tree: Any = None,
     ) -> None:
         indices, values, f = np.asarray(indices), _floats(values), _floats(f)
         _check_layout(indices, values, f, n)
@@ -146,6 +152,9 @@ class Front(_Immutable):
             if labels is not None and len(labels) != count:
                 raise ValueError(f"{what} must have {count} labels; got {len(labels)}.")
         maximize = chosen_objectives(maximize, tuple(map(str, objective_names)))
+        structure = tree if isinstance(tree, Structure) else Structure.of(tree)
+        if tree is not None and (structure is None or structure.size != n):
+            raise ValueError(f"tree must be a pytree of arrays with {n} entries in all.")
         indices = np.where(values != 0, indices.astype(np.int64), n)
         values = np.where(indices < n, values, 0)
         slots, rows = np.argsort(indices, axis=1), np.lexsort(signed(f, maximize).T[::-1])
@@ -160,6 +169,7 @@ class Front(_Immutable):
             gurobi_calls=int(gurobi_calls),
             seconds=float(seconds),
             maximize=maximize,
+            tree=structure,
         )
         self.__setstate__({key: getattr(record, key) for key in ("f", *_META)} | {"_record": record})
 
@@ -261,13 +271,12 @@ class Front(_Immutable):
 
     def save(self, path: storage.PathLike) -> None:
         """Write the front atomically to exactly `path`, as an `.npz` file that `jaxmoo.load` reads."""
-        arrays = {"indices": self._record.indices, "values": self._record.values, "f": self.f}
-        meta = {key: value for key, value in self._meta().items() if key != "maximize" or value}
-        storage.write(path, "front", _FORMAT if self.maximize else 1, arrays, meta)
+        arrays, meta = stored(self)
+        storage.write(path, "front", FORMAT if meta.keys() & {"maximize", "tree"} else 1, arrays, meta)
 
     def _meta(self) -> dict[str, Any]:
         meta = {key: vars(self)[key] for key in _META}
-        return meta | {"names": None if self._record.names is None else self.names}
+        return meta | {"names": None if self._record.names is None else self.names, "tree": self._record.tree}
 
     def __repr__(self) -> str:
         return reports.front_repr(self._record)
@@ -281,29 +290,28 @@ def record_of(result: Front | Point) -> Record:
     return result._record
 
 
-def load(path: storage.PathLike) -> Front:
-    """Read a front that `Front.save` wrote. It needs no objectives, and runs no code from the file.
+def with_status(front: Front, status: Status) -> Front:
+    return Front(front._record.indices, front._record.values, front.f, **front._meta() | {"status": status})
 
-    Raises:
-        ValueError: The file is cut, damaged, not a front, or from a newer jaxmoo.
 
-    Example:
-        >>> import jaxmoo, tempfile
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     jaxmoo.Front([[2]], [[0.5]], [[1.0, 4.0]], n=3).save(f"{folder}/front.npz")
-        ...     jaxmoo.load(f"{folder}/front.npz").supports
-        ((2,),)
-    """
-    _, arrays, meta = storage.read(path, "front", _FORMAT)
-    try:
-        front = Front(arrays["indices"], arrays["values"], arrays["f"], **meta)
-        if not (np.isfinite(front.f).all() and np.isfinite(front._record.values).all()):
-            raise ValueError("Some of its values are NaN or infinite.")
-        if ((np.diff(front._record.indices) == 0) & (front._record.indices[:, 1:] < front.n)).any():
-            raise ValueError("A point lists one variable twice.")
-    except (KeyError, TypeError, ValueError, OverflowError) as error:
-        reason = f"It lacks {error}." if isinstance(error, KeyError) else error
-        raise ValueError(f"{os.fspath(path)} does not hold a valid front. {reason}") from error
+def stored(front: Front) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    """The arrays and the JSON of a front's file."""
+    record, meta = front._record, front._meta()
+    meta["tree"] = record.tree and record.tree.to_json()
+    meta = {key: value for key, value in meta.items() if value or key not in ("maximize", "tree")}
+    return {"indices": record.indices, "values": record.values, "f": record.f}, meta
+
+
+def restored(arrays: dict[str, np.ndarray], meta: dict[str, Any]) -> Front:
+    """The reverse of `stored`, checked."""
+    front = Front(
+        arrays["indices"], arrays["values"], arrays["f"], **meta | {"tree": Structure.from_json(meta.get("tree"))}
+    )
+    record = front._record
+    if not (np.isfinite(record.f).all() and np.isfinite(record.values).all()):
+        raise ValueError("Some of its values are NaN or infinite.")
+    if ((np.diff(record.indices) == 0) & (record.indices[:, 1:] < front.n)).any():
+        raise ValueError("A point lists one variable twice.")
     return front
 
 

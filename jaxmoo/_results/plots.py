@@ -35,7 +35,7 @@ class _Layer(NamedTuple):
     span: np.ndarray
 
 
-def plot_front(front: Record, ax: Any, label: str | None, color: Any) -> Axes:
+def plot_front(front: Record, ax: Any, label: str | None, color: Any, marker: str | None = None) -> Axes:
     m = front.f.shape[1]
     ax = _axes(ax, three_d=m == 3)
     earlier = [vars(artist)["_jaxmoo"] for artist in ax.collections if "_jaxmoo" in vars(artist)]
@@ -52,7 +52,7 @@ def plot_front(front: Record, ax: Any, label: str | None, color: Any) -> Axes:
         colours = [palette[turn % len(palette)] if color is None else color]
     low, span = (earlier[0].low, earlier[0].span) if earlier else (front.f.min(axis=0), np.ptp(front.f, axis=0))
     layer = _Layer(m, by_support, low, span)
-    marker = _MARKERS[len(earlier) % len(_MARKERS)]
+    marker = marker or _MARKERS[len(earlier) % len(_MARKERS)]
     artist = _parallel(front, ax, colours, layer, first=not earlier) if m > 3 else _scatter(front, ax, colours, marker)
     vars(artist)["_jaxmoo"] = layer
 
@@ -63,6 +63,13 @@ def plot_front(front: Record, ax: Any, label: str | None, color: Any) -> Axes:
         label = f"front {len(earlier) + 1}" if label is None else str(label)
         _legend_entry(ax, label, color=colours[0], **style)
     _legend(ax, outside=m > 2)
+    return ax
+
+
+def plot_sizes(fronts: dict[int, Record], ax: Any) -> Axes:
+    shades = require("matplotlib", "Plotting").colormaps["viridis"](np.linspace(0, 0.9, len(fronts)))
+    for (s, front), shade in zip(fronts.items(), shades):
+        ax = plot_front(front, ax, f"s = {s}", tuple(shade), marker="o")
     return ax
 
 

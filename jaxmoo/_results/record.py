@@ -6,7 +6,7 @@ import functools
 import numpy as np
 
 from .._common import Status
-from .._inputs import distinct, signed
+from .._inputs import Structure, distinct, signed
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -23,6 +23,7 @@ class Record:
     gurobi_calls: int
     seconds: float
     maximize: tuple[int, ...] = ()
+    tree: Structure | None = None
 
     def __len__(self) -> int:
         return len(self.f)

@@ -100,7 +100,7 @@ def _headline(front: Record) -> str:
 
 
 def _ranges(front: Record) -> list[tuple[str, str, str]]:
-    ranges = []
+    ranges: list[tuple[str, str, str]] = []
     for name, low, high in zip(front.objective_names, front.f.min(axis=0), front.f.max(axis=0)):
         # A large offset must not hide the range.
         digits = next((d for d in range(6, 17) if f"{low:.{d - 2}g}" != f"{high:.{d - 2}g}"), 6)

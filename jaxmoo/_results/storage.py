@@ -58,6 +58,12 @@ def write(path: PathLike, kind: str, version: int, arrays: dict[str, np.ndarray]
 
 def read(path: PathLike, kind: str, newest: int) -> tuple[int, dict[str, np.ndarray], dict[str, Any]]:
     """Return the version, the arrays and the meta of a file of this `kind`, up to version `newest`."""
+    return read_any(path, {kind: newest})[1:]
+
+
+def read_any(path: PathLike, kinds: dict[str, int]) -> tuple[str, int, dict[str, np.ndarray], dict[str, Any]]:
+    """The same, after its kind, for a file of any of these kinds. Messages name the first."""
+    kind = next(iter(kinds))
     name = os.fspath(path)
     foreign = ValueError(f"{name} is not a jaxmoo {kind} file. Check the path.")
     with open(path, "rb") as file:
@@ -70,15 +76,15 @@ def read(path: PathLike, kind: str, newest: int) -> tuple[int, dict[str, np.ndar
         with _reporting_damage(name):
             header = json.loads(_member(archive, _HEADER).tobytes())
             found, version = header["kind"], int(header["version"])
-        if found != kind:
+        if not isinstance(found, str) or found not in kinds:
             raise ValueError(f"{name} holds a jaxmoo {found}, not a {kind}. Check the path.")
-        if version > newest:
+        if version > (newest := kinds[found]):
             raise ValueError(
                 f"{name} was written by a newer jaxmoo (format {version}; this one reads up to {newest}). "
                 "Upgrade jaxmoo to open it."
             )
         with _reporting_damage(name):
-            return version, {key: _member(archive, key) for key in header["arrays"]}, dict(header["meta"])
+            return found, version, {key: _member(archive, key) for key in header["arrays"]}, dict(header["meta"])
 
 
 def _member(archive: zipfile.ZipFile, name: str) -> np.ndarray:

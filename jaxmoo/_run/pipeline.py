@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._common import UNBOUNDED, warn
-from .._engine import Cloud, Engine, cloud, empty, extent, join, merge, points_of, rows, thin
+from .._engine import Cloud, Engine, cloud, empty, extent, join, merge, points_of, reach, rows, thin
 from .._gurobi import Gurobi, LicenceError
 from .._local import RunawayError, Units, kink_sizes, newton, scaling, starting
 from .._paper import Oracle, lipschitz, moiht, mospd, sfsd, weighted_sums
@@ -35,10 +35,13 @@ class Pipeline:
     starts: int | np.ndarray | None
     explore: bool
     points: int
+    smaller: Cloud
     report: Callable[[], None]
     licence_failure: LicenceError | None = None
 
     def __post_init__(self) -> None:
+        self.led = self.explore and len(self.smaller.f) > 0
+        """Whether a smaller size's front takes the place of the paper's stages, and of the coarsest search."""
         self.best = empty(self.engine)
         """The front so far in the user's units, including the work of a round that is not complete."""
         self._scaled_to: tuple[Units, float] | None = None
@@ -53,7 +56,7 @@ class Pipeline:
                 self._record(self._evaluated(np.vstack([given, 0 * u[:1], u[:1], np.abs(u[1:2]), -np.abs(u[2:])])))
                 if len(self.best.f):
                     break
-            self._record(earlier)
+            self._record(join(earlier, self.smaller))
             if engine.limits is not None and not len(self.best.f):
                 hints = given if engine.limits.start is None else np.vstack([engine.limits.start, given])
                 self._record(feasibility.find(engine, hints, rng))
@@ -202,7 +205,7 @@ class Pipeline:
             units = scaling.refine(engine, units, gradient, corners)
             self._rescale(units, state.fence)
             units = self._with_kinks(units, self._inward(state.corners), state.fence, rng)
-        return state._replace(stage=Stage.PHASE_ONE, units=units)
+        return state._replace(stage=Stage.SEARCH if self.led and self.starts is None else Stage.PHASE_ONE, units=units)
 
     def _phase_one(self, state: State, rng: np.random.Generator) -> State:
         engine, budget = self.engine, effort.phase_one(self.engine, self.explore)
@@ -308,7 +311,9 @@ class Pipeline:
     def _search(self, state: State, rng: np.random.Generator) -> State:
         units, found = state.units, self._inward(self.best)
         diagonals = units.diagonals * units.x_scale**2 / units.f_scale[:, None]
-        search = Search(self.engine, levels.plan(self.engine, self.points), diagonals)
+        search = Search(
+            self.engine, (levels.plan_led if self.led else levels.plan)(self.engine, self.points), diagonals
+        )
         progress, solved = search.advance(state.search or search.begin(found, rng), found, rng)
         self._record(solved)
         if not search.finished(progress):
@@ -334,4 +339,15 @@ class Pipeline:
                 better = (polished.f < earlier.f).all(axis=1, keepdims=True)
                 earlier = Cloud(*(np.where(better, new, old) for new, old in zip(points_of(polished), earlier)))
             front = merge(earlier, front)
-        self.best = self._outward(front)
+        self.best = self._outward(_with_those_ahead(front, self._inward(self.smaller)))
+
+
+def _with_those_ahead(front: Cloud, others: Cloud) -> Cloud:
+    """The front, and any of the other points that beat some of it or lie in its gaps."""
+    if not len(others.f):
+        return front
+    span = extent(front.f)
+    beaten = reach(others.f / span, front.f / span)
+    ahead = reach(front.f / span, others.f / span)[1] > 1 / len(front.f)
+    ahead[beaten[0][beaten[1] <= 0]] = True
+    return merge(front, rows(others, ahead))

@@ -25,6 +25,7 @@ class Options(NamedTuple):
     explore: bool
     points: int  # aimed at
     most_points: int  # when earlier points need more
+    smaller: Cloud  # the front of a smaller s, if it is known
 
 
 class Outcome(NamedTuple):
@@ -52,6 +53,7 @@ class Run:
             options.starts,
             options.explore,
             options.points,
+            options.smaller,
             self._report,
         )
         self.state = self.pipeline.first_state(empty(engine), empty(engine))

@@ -4,6 +4,7 @@ Rays hold beams of supports, which predicted moves, tabu searches and walkers im
 """
 
 from . import beams, feasibility, levels, moves
+from .feasibility import InfeasibleError
 from .search import Search
 
-__all__ = ["Search", "beams", "feasibility", "levels", "moves"]
+__all__ = ["InfeasibleError", "Search", "beams", "feasibility", "levels", "moves"]

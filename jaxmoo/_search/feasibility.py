@@ -15,6 +15,10 @@ _KEPT = 8  # supports whose moves are tried
 _BLURS = 0.03, 1e-4
 
 
+class InfeasibleError(ValueError):
+    """No feasible point was found."""
+
+
 def _solved(engine: Engine, index: np.ndarray, z: np.ndarray) -> Shot:
     """No objective counts, since their units are not known yet."""
     m = engine.m
@@ -53,7 +57,7 @@ def find(engine: Engine, given: np.ndarray, rng: np.random.Generator) -> Cloud:
         return cloud(lanes)
     broken = engine.broken(engine.dense(closest.index, closest.z))[0]
     names = listing(dict.fromkeys(np.array(engine.limits.names)[broken]))
-    raise ValueError(
+    raise InfeasibleError(
         f"No feasible point was found, though none is proved impossible. The least violation reached is "
         f"{closest.miss[0]:.3g} of the limit's size, in {names}. "
         "Loosen that, raise s, or pass a feasible point as starts."

@@ -19,12 +19,13 @@ _MOST_VASTNESS = 3  # further shakes were not seen to pay
 _FEWEST_DENSE_RAYS = 256  # also for a small front, since thinning needs points to choose from
 
 # Past these works for a try, the denser levels drop a part of their search, whose gain is in narrow dents only.
-_MOST_FOR_BEAMS = 2e9
-_MOST_FOR_MOVES = 1e8
+_COSTLY = 1e8
+_MOST_COSTLY_POINTS = 600  # they leave gaps of a thousandth of the extent
 _MOST_FOR_DENSE_MOVES = 1e7
 _MOST_FOR_DENT_SHAKES = 1e6
 _FEWEST_UNITS_FOR_DENT_WALKERS = 33  # with fewer, tabu searches alone find the supports in dents
 _RUGGED_WALKERS = 2  # times as many
+_LED_WALKERS = 2  # times fewer, after a smaller size
 _DENT_WALKERS = 900  # over all rays, of which only those at crossings get their share
 
 
@@ -88,6 +89,11 @@ def plan(engine: Engine, points: int) -> list[Level]:
     if m == 1:  # the one ray gets the effort of several
         wider = first._replace(beam=4 * first.beam, moves=4 * first.moves, tabu=2 * first.tabu)
         return [wider._replace(rays=0, shakes=first.shakes + 2, blur=1e-4)]
+    if work > _COSTLY:
+        first = first._replace(moves=first.moves // 2, tabu=first.tabu // 2, walkers=0, shakes=1)
+        sparing = [Level(medium, first.beam, first.moves), Level(fine, beam=1, moves=0, blur=1e-3)]
+        last = Level(_dense_rays(m, min(points, _MOST_COSTLY_POINTS)) - m, beam=1, moves=0, blur=1e-4)
+        return [first, *sparing, last]
     second = first._replace(
         rays=medium,
         tabu=first.tabu // 2,
@@ -96,8 +102,8 @@ def plan(engine: Engine, points: int) -> list[Level]:
     )
     third = Level(
         rays=fine,
-        beam=first.beam if work < _MOST_FOR_BEAMS else 1,
-        moves=2 * first.moves if work < _MOST_FOR_MOVES else 0,
+        beam=first.beam,
+        moves=2 * first.moves,
         focused=True,
         blur=1e-3,
     )
@@ -106,3 +112,12 @@ def plan(engine: Engine, points: int) -> list[Level]:
         third = third._replace(tabu=1 if many_rivals else 2, walkers=_DENT_WALKERS if many_rivals else 0, shakes=1)
     moves = 2 * first.moves if m == 2 and work < _MOST_FOR_DENSE_MOVES else 0
     return [first, second, third, Level(rays=_dense_rays(m, points) - m, beam=1, moves=moves, focused=True, blur=1e-4)]
+
+
+def plan_led(engine: Engine, points: int) -> list[Level]:
+    """After the front of a smaller s, whose supports are a move or two from the right ones."""
+    levels = plan(engine, points)
+    if engine.m == 1:
+        return levels
+    first, second, *rest = levels
+    return [second._replace(walkers=first.walkers // _LED_WALKERS, shakes=1, rays=second.rays // 2), *rest]

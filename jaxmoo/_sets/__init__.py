@@ -9,7 +9,7 @@ from .limits import Limits, Walls, tolerance
 from .loops import lane_loop
 from .padding import padded
 from .qp import IGNORED, Piece, Rows, Step, best_weights, minimax, mix
-from .sparse_points import compress, violation
+from .sparse_points import compress, violation, widened
 from .witness import find_witness
 
 __all__ = [
@@ -33,4 +33,5 @@ __all__ = [
     "take",
     "tolerance",
     "violation",
+    "widened",
 ]

@@ -29,3 +29,24 @@ def violation(feasible: Feasible, x: np.ndarray) -> str | None:
     if feasible.total is not None and abs(x.sum() - feasible.total) > slack:
         return f"it sums to {x.sum():g} and total is {feasible.total:g}"
     return None
+
+
+def widened(feasible: Feasible, indices: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`compress`, from each point's nonzero variables in rising order, padded with n, and their values."""
+    unit = np.append(feasible.unit, len(feasible.members))[indices]
+    counted = np.where(unit < len(feasible.members), unit, -1)
+    members = np.vstack([feasible.members, np.full_like(feasible.members[:1], feasible.n)])
+    ordered = np.sort(counted, axis=1)
+    first = np.diff(ordered, axis=1, prepend=-1) != 0
+    index = members[np.where(first, ordered, -1)].reshape(len(indices), -1)
+    index = np.sort(
+        np.hstack(
+            [index, np.tile(feasible.free, (len(indices), 1)), np.full((len(indices), feasible.width), feasible.n)]
+        )
+    )
+    index = index[:, : feasible.width].astype(np.int32)
+    rows = np.arange(len(indices))[:, None] * (feasible.n + 1)
+    keys = (rows + indices).ravel()
+    found = np.minimum(np.searchsorted(keys, rows + index), len(keys) - 1)
+    z = np.where(keys[found] == rows + index, values.ravel()[found], 0)
+    return index, z

@@ -60,7 +60,7 @@ def _threshold(y: Array, w: Array, k: Any, above: Array, below: Array) -> Array:
     """The v at which the slopes at y − v sum to k, from the k-th and the next largest entry."""
     reach = w * np.sqrt(len(y)) + 1e-6 * (jnp.abs(above) + jnp.abs(below))
 
-    def trial(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def trial(state: Any) -> Any:
         v, low, high, _, count = state
         _, slope, curvature = _ramp(y - v, w)
         excess = slope.sum() - k
