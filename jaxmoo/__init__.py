@@ -6,6 +6,7 @@ from . import metrics, problems
 from ._calls import (
     Direction,
     Points,
+    certify,
     lipschitz,
     mohyb,
     moiht,
@@ -21,7 +22,7 @@ from ._calls import (
 )
 from ._common import Status
 from ._problem import Problem
-from ._results import Front, Point, Sizes, load
+from ._results import Certificate, Front, Point, Sizes, load
 
 
 def __getattr__(name: str) -> object:
@@ -31,6 +32,7 @@ def __getattr__(name: str) -> object:
 
 
 __all__ = [
+    "Certificate",
     "Direction",
     "Front",
     "Point",
@@ -38,6 +40,7 @@ __all__ = [
     "Problem",
     "Sizes",
     "Status",
+    "certify",
     "lipschitz",
     "load",
     "metrics",

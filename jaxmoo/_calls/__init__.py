@@ -6,6 +6,7 @@ No algorithm lives here.
 from . import command
 from .answers import Direction, Points
 from .blocks import mohyb, moiht, mosd, mospd, sfsd
+from .certifying import certify
 from .directions import lipschitz, theta, theta_j, theta_l
 from .scalarizing import scalarize
 from .sizing import solve_sizes
@@ -14,6 +15,7 @@ from .solving import solve
 __all__ = [
     "Direction",
     "Points",
+    "certify",
     "command",
     "lipschitz",
     "mohyb",

@@ -18,6 +18,7 @@ from typing import Any, NoReturn
 from .._common import Status
 from .._problem import Problem
 from .._results import Front, load, plots, record_of, reports
+from .certifying import certify
 from .solving import solve
 
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
@@ -67,6 +68,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--seed", type=_seed, default=0, metavar="N", help="fixes the result (default: 0)")
     add("--time-limit", type=_seconds, metavar="SECONDS", help="stop then, with the best front so far")
+    add("--certify", action="store_true", help="prove how far the front can be from the true one")
+    add("--convex", action="store_true", help="with --certify: vouch that the objectives and constraints are convex")
     add("--save", metavar="PATH", help="write the front as an .npz file for jaxmoo.load")
     add("--csv", metavar="PATH", help="write the front as a table")
     add("--plot", metavar="PATH", help="draw the front in a .png, .svg or .pdf file")
@@ -92,21 +95,35 @@ def _run(options: argparse.Namespace, example: Callable[[], Problem]) -> int:
     source = None if options.file is None else Path(options.file).expanduser()
     outputs = _outputs(options, source)
     given = example() if source is None else _read(source)
+    if options.certify and isinstance(given, Front):
+        raise ValueError("--certify needs the problem, and a saved front does not hold it. Give its Python file.")
     front = given if isinstance(given, Front) else solve(given, seed=options.seed, time_limit=options.time_limit)
+    proof, refused = [], False
+    if options.certify and isinstance(given, Problem) and front.status != Status.interrupted:
+        try:
+            certificate = certify(given, front, time_limit=options.time_limit or 60, convex=options.convex or None)
+        except ValueError as error:  # the front is still worth its outputs
+            _complain(str(error).replace("pass convex=True", "add --convex"))
+            refused = True
+        else:
+            front = certificate.front
+            proof = [
+                f"\nProved gap: {certificate.gap:.3g} of each objective's range, from {certificate.nodes:,} nodes."
+            ]
     # The files come before the account, which a closed pipe may cut short.
     written = {option: path for option, path in outputs.items() if _write(front, option, path)}
     failed = len(written) < len(outputs)
     if failed and "save" not in written and given is not front:
         _rescue(front)
     lines = [_EXAMPLE] if source is None else []
-    lines += [reports.front_text(record_of(front)), *(f"Wrote {path}" for path in written.values())]
+    lines += [reports.front_text(record_of(front)), *proof, *(f"Wrote {path}" for path in written.values())]
     try:
         print("\n".join(lines), flush=True)
     except BrokenPipeError:
         # Python flushes once more as it exits, and would report the same error then.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    if failed:
-        return _FAILED
+    if failed or refused:
+        return _FAILED if failed else _BAD_INPUT
     return _INTERRUPTED if given is not front and front.status == Status.interrupted else 0
 
 

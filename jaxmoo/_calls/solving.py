@@ -109,15 +109,15 @@ def front_of(
         return to_front(problem, engine, outcome.points, outcome.status, outcome.gurobi_calls)
 
     def prepare() -> tuple[Cloud, Checkpoint | None]:
-        adopted = empty(engine) if earlier is None else _adopt(problem, engine, earlier)
+        points = empty(engine) if earlier is None else adopted(problem, engine, earlier)
         if checkpoint is None:
-            return adopted, None
+            return points, None
         identity = {key: getattr(options, key) for key in ("seed", "method", "explore", "points")}
         identity["starts"] = _identity(starts if earlier is None else earlier)
         if smaller is not None:
             identity["smaller size"] = _identity(smaller)
         identity |= {"size": [problem.n, problem.s, problem.m, problem.dtype.name], "data": data_digest(problem)}
-        return adopted, Checkpoint(checkpoint, engine, identity)
+        return points, Checkpoint(checkpoint, engine, identity)
 
     run = Run(engine, options, bar, None if callback is None else lambda outcome: callback(front(outcome)))
     try:
@@ -145,11 +145,11 @@ def _widened(engine: Engine, smaller: Front | None) -> Cloud:
     return Cloud(*widened(engine.feasible, record.indices, record.values), record.costs)
 
 
-def _adopt(problem: Problem, engine: Engine, earlier: Front) -> Cloud:
+def adopted(problem: Problem, engine: Engine, earlier: Front, where: str = "starts") -> Cloud:
     """An earlier front's points, made feasible for this problem and evaluated on it."""
-    placing = given_points.placing_of_result(earlier, problem, "starts")
+    placing = given_points.placing_of_result(earlier, problem, where)
     if placing is None and earlier.n != engine.n:
-        raise ValueError(f"starts is a front of {earlier.n} variables, and the problem has {engine.n}.")
+        raise ValueError(f"{where} is a front of {earlier.n} variables, and the problem has {engine.n}.")
     parts, rows = [empty(engine)], max(1, 4_000_000 // max(engine.n, earlier.n))
     with engine.unwatched():
         for start in range(0, len(earlier), rows):

@@ -40,11 +40,12 @@ class Progress:
             self._bar.close()
             self._bar = None
 
-    def phase(self, name: str) -> None:
+    def phase(self, name: str, redraw: bool = True) -> None:
         """Name the phase that is now running."""
         if name != self._phase:
             self._phase = name
-            self._redraw()
+            if redraw:
+                self._redraw()
 
     def tick(self, points: int | None = None) -> None:
         """Count one more round; `points` is the size of the front so far."""

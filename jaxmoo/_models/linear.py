@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from .._common import public
 from .._inputs import distinct, listing, numeric, tables
-from .._problem import Problem, given_points
+from .._problem import Convex, Problem, given_points
 from .._results import Point
 from . import features
 from .features import Features
@@ -155,7 +155,7 @@ def _built(
     groups = [*(encoded.source if group_levels else range(count))] * k + [-1] * (k * intercept)
     always = [i + count * j for i in _free_columns(free, encoded, names) for j in range(k)]
     problem = kind(
-        functools.partial(_objectives, loss, k, intercept),
+        Convex(functools.partial(_objectives, loss, k, intercept)),
         len(variables),
         s,
         args=(design, target, *rest),

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._common import public
 from .._inputs import alignment, checks, chosen_objectives, distinct, numeric, tables
-from .._problem import Problem
+from .._problem import Convex, Problem
 from . import assets, mandate
 
 _Pair = tuple[jax.Array, jax.Array]
@@ -168,7 +168,7 @@ def scenario_portfolio(
         "objective_names": [*risks, "return"],
     } | options
     return Problem(
-        objectives,
+        Convex(objectives, maximize=(len(risks),)),
         table.shape[1],
         s,
         args=table,

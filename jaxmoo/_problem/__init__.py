@@ -5,15 +5,18 @@ It turns a function, data and constraints into the `Task` that the engine runs.
 
 from . import bound_forms, given_points
 from .arguments import refuse_infinities
-from .problem import Problem, data_digest, quick_task_of, structure_of, task_of
+from .objectives import Convex
+from .problem import Problem, data_digest, known_convex, quick_task_of, structure_of, task_of
 from .rows import Constraint
 
 __all__ = [
     "Constraint",
+    "Convex",
     "Problem",
     "bound_forms",
     "data_digest",
     "given_points",
+    "known_convex",
     "quick_task_of",
     "refuse_infinities",
     "structure_of",

@@ -1,11 +1,23 @@
 """The forms in which objectives may be given, as one function that returns a vector."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+
+@dataclasses.dataclass(frozen=True)
+class Convex:
+    """Ready-made objectives, which are convex when those in `maximize` are maximised."""
+
+    function: Callable[..., Any]
+    maximize: tuple[int, ...] = ()
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
 
 
 def as_vector_function(

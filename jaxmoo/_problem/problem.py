@@ -20,6 +20,7 @@ from .arguments import refuse_nan
 from .condensing import condensed
 from .conflicts import starting_point
 from .constraints import build as build_feasible
+from .objectives import Convex
 from .structured import flat_arguments
 from .whole_function import WholeFunction
 
@@ -202,6 +203,14 @@ def quick_task_of(problem: Problem) -> Task:
         problem._condensed.append(condensed(task))
     small = problem._condensed[0]
     return task if small is None else task._replace(program=small.program, data=small.data, hessians=small.hessians)
+
+
+def known_convex(problem: Problem) -> np.ndarray:
+    """For each objective and each row of the constraints, whether it is ready-made, and convex by construction."""
+    limits, constraints = problem._task.limits, rows.read(problem._given["constraints"], problem.n, problem.names)
+    distances = {each.name for each in constraints if each.centre is not None}
+    own = isinstance(problem.objectives, Convex) and problem.objectives.maximize == problem.maximize
+    return np.array([own] * problem.m + [name in distances for name in (limits.names if limits else ())])
 
 
 def structure_of(problem: Problem) -> Structure | None:

@@ -1,7 +1,9 @@
 """Whether a program is a polynomial of low degree in x, read from its operations."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
+
+import numpy as np
 
 from .operations import Op
 
@@ -30,3 +32,28 @@ def degrees(ops: Sequence[Op]) -> dict[int, float]:
             own = max(given)
         known.update(dict.fromkeys(op.outputs, own))
     return known
+
+
+def by_entry(
+    ops: Sequence[Op], slot: int, size: int, judge: Callable[[int], float], scaled: Collection[int] = ()
+) -> np.ndarray:
+    """A verdict on each entry of a vector, from those on the pieces that it was joined from.
+
+    Products with the slots in `scaled` do not change a verdict.
+    """
+    op = next((op for op in ops if slot in op.outputs), None)
+    sizes = [] if op is None else [math.prod(kind.shape) for kind in op.takes]
+    if op is not None and op.name in ("concatenate", "stack") and len(op.gives[0].shape) == 1:
+        return np.concatenate([by_entry(ops, part, its, judge, scaled) for part, its in zip(op.inputs, sizes)])
+    passes = op is not None and (
+        op.name in ("reshape", "squeeze", "broadcast_in_dim") or (op.name == "mul" and op.inputs[1] in scaled)
+    )
+    if (
+        op is not None
+        and passes
+        and sizes[0] == size
+        and op.params.get("dimensions") in (None, (0,))
+        and len(op.takes[0].shape) < 2
+    ):
+        return by_entry(ops, op.inputs[0], size, judge, scaled)
+    return np.full(size, judge(slot))

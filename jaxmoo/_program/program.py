@@ -13,10 +13,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from . import sparse_products
-from .degrees import degrees
+from .degrees import by_entry, degrees
 from .kinks import Kink
 from .operations import STEEP_AT_ZERO, Op, Type, everywhere, run
 from .windows import Window, narrowed
@@ -77,6 +78,27 @@ class Program:
     def has_tangents(self) -> bool:
         """Whether forward mode reaches the outputs, which it does not through a `custom_vjp`."""
         return all(op.name not in ("custom_vjp", "sparse_product") for op in everywhere(self.ops))
+
+    def output_degrees(self) -> np.ndarray:
+        """(m,) a bound on each output's degree as a polynomial."""
+        known = degrees(self.ops)
+        return by_entry(self.ops, self.output, self.m, lambda slot: known.get(slot, 0), self.data_slots)
+
+    def l1_outputs(self, data: Sequence[Array]) -> np.ndarray:
+        """(m,) whether each output is Σ|x|."""
+        makers, fixed = {slot: op for op in self.ops for slot in op.outputs}, self._start(data)
+
+        def is_l1(slot: int) -> bool:
+            for name in "reduce_sum", "abs":
+                if slot not in makers or makers[slot].name != name or makers[slot].takes[0].shape != (self.n,):
+                    return False
+                slot = makers[slot].inputs[0]
+            op = makers.get(slot)
+            return not slot or bool(
+                op and op.name == "sub" and not op.inputs[0] and not np.any(fixed.get(op.inputs[1], 1))
+            )
+
+        return by_entry(self.ops, self.output, self.m, is_l1).astype(bool)
 
     def _start(self, data: Sequence[Array]) -> dict[int, Any]:
         return dict(zip(self.data_slots, data))

@@ -4,8 +4,9 @@ Nothing here needs JAX or the problem.
 """
 
 from . import plots, reports, storage
+from .certificate import Certificate
 from .front import Front, Point, record_of, with_status
 from .loading import load
 from .sizes import Sizes
 
-__all__ = ["Front", "Point", "Sizes", "load", "plots", "record_of", "reports", "storage", "with_status"]
+__all__ = ["Certificate", "Front", "Point", "Sizes", "load", "plots", "record_of", "reports", "storage", "with_status"]

@@ -73,6 +73,17 @@ def plot_sizes(fronts: dict[int, Record], ax: Any) -> Axes:
     return ax
 
 
+def plot_band(front: Record, floor: np.ndarray, label: str, ax: Any) -> Axes:
+    ax, style = plot_front(front, ax, "front", None), {"color": "tab:orange", "alpha": 0.4, "linewidth": 0, "zorder": 0}
+    if front.f.shape[1] == 1:
+        ax.axhspan(front.f[0, 0], floor[0, 0], label=label, **style)
+    else:
+        steps = np.column_stack([front.f[:, 0].repeat(2)[1:], front.f[:, 1].repeat(2)[:-1]])
+        ax.fill(*np.vstack([steps, floor[::-1]]).T, label=label, **style)
+    _legend(ax, outside=False)
+    return ax
+
+
 def plot_path(front: Record, ax: Any, objective: int | str, top: int) -> Axes:
     j = position(objective, front.objective_names)
     if not isinstance(top, int | np.integer) or top < 0:

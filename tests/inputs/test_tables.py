@@ -13,7 +13,7 @@ import pytest
 import jaxmoo
 from jaxmoo import Front, Problem, metrics, problems
 from jaxmoo._calls import given_starts
-from jaxmoo._calls.solving import _adopt
+from jaxmoo._calls.solving import adopted
 from jaxmoo._engine import Engine
 from jaxmoo._problem.arguments import as_array
 
@@ -125,7 +125,7 @@ def test_points_are_matched_by_label(frame):
     for x in frame({"c": [3], "a": [1]}), series, [series], {"c": 3, "a": 1}, front, front[0], front.to_frame():
         assert problem.evaluate(x).ravel().tolist() == [301]
         assert given_starts.checked(problem, x).tolist() == [[1, 0, 3]]
-    assert _adopt(problem, Engine(problem._task), front).f.tolist() == [[301]]
+    assert adopted(problem, Engine(problem._task), front).f.tolist() == [[301]]
     with pytest.raises(ValueError, match="'z'"):
         problem.evaluate(frame({"c": [1], "a": [1], "z": [1]}))
 

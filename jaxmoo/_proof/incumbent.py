@@ -1,0 +1,105 @@
+"""The front under proof: its corners, and its mending with the better supports that the tree meets."""
+
+import numpy as np
+
+from .._engine import Cloud, Engine, cloud, merge, reach, rows, signatures
+from .._local import newton, scaling, starting
+
+_BEYOND = 10.0  # ranges past an end, up to which points count where nothing bounds x
+_RAYS_IN_A_GAP = 2.5  # across the front: so many to each gap that is asked for
+_MOST_RAYS = 4000
+_WORTH_TRACING = 0.2  # of that gap
+_BLURS = 0.01, 1e-4
+
+
+def ranges(f: np.ndarray) -> np.ndarray:
+    """The unit of a gap, for each objective: its range, or its size if it has none."""
+    span = np.ptp(f, axis=0).astype(float)
+    return np.maximum(np.where(span > 0, span, np.abs(f[0])), np.finfo(float).tiny ** 0.5)
+
+
+class Incumbent:
+    """`bounded` (m,) says for which objective's end the proof covers all points, however bad in the other."""
+
+    def __init__(self, engine: Engine, front: Cloud, weights: np.ndarray, bounded: np.ndarray, gap: float) -> None:
+        self._engine, self._weights, self._bounded, self._gap = engine, weights, bounded, gap
+        self._tried: set[tuple[int, int]] = set()
+        self._traced: dict[int, np.ndarray] = {}
+        self.version = -1
+        self._closed = np.zeros(engine.m)
+        self._adopt(front)
+
+    def _adopt(self, front: Cloud) -> None:
+        """A point beats the front by more than γ only if it is below one of the corners by that much."""
+        self.front = rows(front, np.argsort(front.f[:, 0]))
+        f, self.span, self.version = self.front.f.astype(float), ranges(front.f), self.version + 1
+        corners = f
+        if f.shape[1] == 2:
+            far = f.max(axis=0) + np.where(self._bounded[::-1], 1e100, _BEYOND) * self.span
+            corners = np.column_stack([np.append(f[:, 0], far[0]), np.append(far[1], f[:, 1])])
+        self._units = self._weights @ self.span
+        self._heights = self._weights @ corners.T / self._units[:, None]
+
+    def slack(self, bounds: np.ndarray, weights: np.ndarray, corners: np.ndarray | None) -> np.ndarray:
+        """(weights, corners): how far below each corner a point may lie, given the bounds for those weights."""
+        heights = self._heights[weights] if corners is None else self._heights[weights[:, None], corners]
+        return heights - (bounds / self._units[weights])[:, None]
+
+    def close(self, gap: float) -> None:
+        """Note that no point of some node beats the front by more than this share of its present ranges."""
+        self._closed = np.maximum(self._closed, gap * self.span)
+
+    def reopen(self) -> None:
+        self._closed = 0 * self._closed
+
+    def closed_shortfalls(self) -> np.ndarray:
+        """For each corner, what the closed nodes leave. Mending may have shrunk a range, and so widened their gap."""
+        return np.full(self._heights.shape[1], (self._closed / self.span).max())
+
+    def offer(self, u: np.ndarray, weight: np.ndarray) -> None:
+        """Round relaxed points (k, n) to supports, solve those at their weights, and trace any that beat the front."""
+        engine, front = self._engine, self.front
+        index, z = starting.project(engine, u)
+        keys = signatures(index, np.where(engine.feasible.buy_in, np.sign(z), z != 0).astype(int)).tolist()
+        fresh = [i for i, pair in enumerate(zip(keys, weight.tolist())) if pair not in self._tried]
+        if len(self._tried) > 1e5:
+            self._tried.clear()
+        self._tried.update(zip(keys, weight.tolist()))
+        if not fresh:
+            return
+        lanes = newton.weighted_sums(index[fresh], z[fresh], self._weights[weight[fresh]] + engine.eps**0.5 / self.span)
+        found = cloud(
+            newton.run(engine, lanes._replace(tol=lanes.tol + 1e-9, least_blur=lanes.least_blur * 0 + _BLURS[1]))
+        )
+        if len(found.f):
+            lead = reach(front.f / self.span, found.f / self.span)[1]
+            for i in np.argsort(-lead)[:2]:
+                if lead[i] > _WORTH_TRACING * self._gap:
+                    self.trace(rows(found, [i]))
+
+    def trace(self, point: Cloud) -> bool:
+        """Add the front of one point's support, unless that was done over this extent. Whether anything changed."""
+        engine, m, ideal, span = self._engine, self._engine.m, self.front.f.min(axis=0), self.span
+        key = int(
+            signatures(
+                point.index, np.where(engine.feasible.buy_in, np.sign(point.z), point.index < engine.n).astype(int)
+            )[0]
+        )
+        points, anchors = cloud(point), newton.end_anchors(m)
+        if key not in self._traced or not np.allclose(self._traced[key], span, rtol=self._gap, atol=0):
+            self._traced[key] = span
+            if m == 2:
+                share = np.linspace(0, 1, int(min(_RAYS_IN_A_GAP / self._gap, _MOST_RAYS)) + 2)
+                anchors = np.vstack([anchors, np.column_stack([share, 1 - share])])
+            start = rows(point, np.zeros(len(anchors), int))
+            weights = np.vstack([np.eye(m), np.full((len(anchors) - m, m), 1 / m)])
+            lanes = newton.begin(
+                start.index, start.z, scaling.blend(span, engine.eps), anchors, weights, 1e-9, blurs=_BLURS
+            )
+            points = merge(points, newton.run(engine, lanes, ideal))
+        if not len(points.f):
+            return False
+        points = rows(points, reach(self.front.f / span, points.f / span)[1] > _WORTH_TRACING * self._gap / 4)
+        if len(points.f):
+            self._adopt(merge(self.front, points))
+        return bool(len(points.f))

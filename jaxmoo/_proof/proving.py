@@ -1,0 +1,75 @@
+"""From a problem and its points to a proved gap."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._engine import Cloud, Engine, Progress, Stop
+from .._local import scaling, starting
+from . import convexity, relaxations
+from .incumbent import Incumbent, ranges
+from .tree import Tree
+
+_SAMPLES = 24  # of the front's points, and as many around them, whose tangents are tried
+_AIM = 1 - 1e-9  # of the gap that is asked for, so that rounding cannot lift the result above it
+
+
+class Proof(NamedTuple):
+    front: Cloud  # in the user's units, from the least first objective
+    shortfalls: np.ndarray  # for each corner, how many ranges below it a feasible point may lie
+    nodes: int
+
+
+def _in_units(engine: Engine, front: Cloud, rng: np.random.Generator) -> Cloud:
+    """Rescale the engine so that the front spans about 1, and give the points in its units."""
+    index, z = starting.project(engine, np.zeros((1, engine.n)))
+    units, gradient = scaling.guess(engine, index[0], z[0], rng)
+
+    def inward(units: scaling.Units) -> Cloud:
+        return Cloud(front.index, front.z / units.x_scale.take(front.index, mode="clip"), front.f / units.f_scale)
+
+    units = scaling.refine(engine, units, gradient, inward(units))
+    engine.rescale(units.x_scale, units.f_scale, units.kinks)
+    return Cloud(*(part if part.dtype.kind == "i" else part.astype(engine.dtype) for part in inward(units)))
+
+
+def prove(
+    engine: Engine,
+    front: Cloud,
+    gap: float,
+    outputs: list[str],
+    variables: list[str],
+    trusted: np.ndarray,
+    bar: Progress,
+) -> Proof:
+    """`outputs` names the objectives and the constraints' rows, and `trusted` says which are taken to be convex."""
+    rng = np.random.default_rng(0)
+    with engine.unwatched():
+        front = _in_units(engine, front, rng)
+        curvature = convexity.checked(engine, outputs, trusted)
+        own = relaxations.prepare(engine, curvature, front, ranges(front.f), variables)
+        known = engine.dense(front.index, front.z)[rng.integers(len(front.f), size=_SAMPLES)]
+        around = known + rng.normal(size=known.shape) * np.geomspace(1e-2, 3, _SAMPLES)[:, None]
+        convexity.try_tangents(
+            engine, curvature, outputs, np.clip([*known, *around], own.low[: engine.n], own.high[: engine.n])
+        )
+    plain = bool(curvature.quadratic.all()) and not engine.feasible.boxed
+    incumbent, nodes, best = Incumbent(engine, front, own.each.weights, own.bounded, gap), 0, None
+    stopped = False
+    while not stopped:
+        incumbent.reopen()
+        tree, before = Tree(engine, own, incumbent, gap * _AIM, plain), incumbent.span
+        try:
+            while not tree.finished:
+                tree.advance()
+                bar.phase(f"proving: gap {tree.rough_gap():.3g}, {nodes + tree.nodes:,} nodes", redraw=False)
+                bar.tick()
+        except (Stop, KeyboardInterrupt):
+            stopped = True
+        nodes, latest = nodes + tree.nodes, (tree.shortfalls(), incumbent.front)
+        best = latest if best is None or latest[0].max() <= best[0].max() else best
+        # Nodes that were closed before mending shrank a range are bounded again.
+        stopped |= best[0].max() <= gap or bool((incumbent.span == before).all())
+    assert best is not None
+    shortfalls, (index, z, f) = best
+    return Proof(Cloud(index, z * engine.x_scale.take(index, mode="clip"), f * engine.f_scale), shortfalls, nodes)

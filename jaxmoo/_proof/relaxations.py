@@ -1,0 +1,152 @@
+"""For each row of weights, the split into a convex part and a diagonal, and the metric in which ADMM steps."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._engine import Cloud, Engine
+from .._inputs import listing
+from .bounds import Iterate, Relaxation, Settings
+from .convexity import Curvature, expanded
+
+_WEIGHTS = 41
+_STEEPEST = 12.0  # the logarithm of the largest ratio of two weights: enough to close a corner ten ranges out
+_BARRIER, _BARRIER_STEPS, _LARGEST_BARRIER = (
+    0.15,
+    12,
+    200,
+)  # of the search for a large diagonal; and the largest n for it
+_SAFE = 1 - 1e-6  # of the diagonal that the eigenvalues allow
+_DEFINITE = 1e-8  # the least eigenvalue, at a unit diagonal, that is worth a split
+_ORIGIN_SHARE = 0.6  # of a Hessian that varies: a logistic loss curves most at 0, and steps must not overshoot
+_TOTAL_SPRING = 10.0
+
+
+class Relaxations(NamedTuple):
+    """A row for each of the weights."""
+
+    each: Relaxation
+    start: Iterate
+    settings: Settings
+    low: np.ndarray  # (n,) the bounds, with those that the total and the leverage imply
+    high: np.ndarray
+    bounded: np.ndarray  # (m,) whether one objective alone can be bounded
+
+
+def weight_grid(m: int) -> np.ndarray:
+    """Close together in the middle, and ever further apart towards the ends, which are included."""
+    if m == 1:
+        return np.ones((1, 1))
+    logits = np.sinh(np.linspace(-1, 1, _WEIGHTS) * np.arcsinh(_STEEPEST / 0.9)) * 0.9
+    second = np.concatenate([[0], 1 / (1 + np.exp(-logits)), [1]])
+    return np.column_stack([1 - second, second])
+
+
+def diagonals(hessians: np.ndarray) -> np.ndarray:
+    """For positive semidefinite matrices (k, n, n), large diagonals (k, n) whose removal leaves them so."""
+    own, eye = np.diagonal(hessians, axis1=1, axis2=2), np.eye(hessians.shape[1])
+    alone = ~(hessians * (1 - eye)).any(axis=2)
+    length = np.sqrt(np.where(own > 0, own, 1))
+    balanced = np.where(alone[:, None] | alone[:, :, None], eye, hessians / length[:, None] / length[:, :, None])
+    least = np.linalg.eigvalsh(balanced)[:, :1]
+    definite = least > _DEFINITE
+    balanced = np.where(definite[..., None], balanced, eye)
+    d = np.where(definite, least, 1) * np.ones_like(own) / 2
+    for _ in range(_BARRIER_STEPS if len(eye) <= _LARGEST_BARRIER and not alone.all() else 0):
+        # Damped Newton steps on Σ log d + barrier·log det(H − D), which never leave its domain.
+        inverse = np.linalg.inv(balanced - d[:, None] * eye)
+        slope = 1 / (_BARRIER * d) - np.diagonal(inverse, axis1=1, axis2=2)
+        step = np.linalg.solve(inverse * inverse + eye / (_BARRIER * d * d)[:, None], slope[..., None])[..., 0]
+        d += step / (
+            1
+            + np.sqrt(
+                np.einsum("ki,kij,kj->k", step, inverse * inverse, step)[:, None]
+                + (step * step / (d * d)).max(axis=1, keepdims=True)
+            )
+        )
+    # Whatever the steps did, this scaling makes the result valid.
+    root = np.sqrt(np.abs(d))
+    d = np.abs(d) * np.linalg.eigvalsh(balanced / root[:, None] / root[:, :, None])[:, :1]
+    return np.maximum(np.where(alone, own, d * definite * own), 0) * _SAFE
+
+
+def _implied(engine: Engine, leverage: float) -> tuple[np.ndarray, np.ndarray]:
+    feasible = engine.feasible
+    reach = leverage / engine.x_scale
+    low, high = np.maximum(feasible.low, -reach).astype(float), np.minimum(feasible.high, reach).astype(float)
+    if feasible.total is not None:
+        others, slack = 1 - np.eye(engine.n) > 0, engine.eps**0.75 * (1 + abs(feasible.total))
+        most, least = (np.where(others, side, 0).sum(axis=1) for side in (high, low))
+        low, high = np.maximum(low, feasible.total - most - slack), np.minimum(high, feasible.total - least + slack)
+    return low, high
+
+
+def prepare(engine: Engine, curvature: Curvature, front: Cloud, span: np.ndarray, names: list[str]) -> Relaxations:
+    """`front` and `span` are in the engine's units."""
+    m, n, k, feasible = engine.m, engine.n, engine.rows, engine.feasible
+    weights = weight_grid(m) / span
+    row_low, row_high, leverage = np.zeros(0), np.zeros(0), np.inf
+    if engine.walls is not None and engine.limits is not None:
+        sense, separable = (
+            curvature.sense[m:],
+            (engine.program.joint or engine.program).l1_outputs(engine.task.data)[m:],
+        )
+        leverage = engine.limits.high[separable].min(initial=np.inf)
+        row_low = np.where((sense > 0) | separable, -np.inf, engine.walls.low)
+        row_high = np.where(separable, np.inf, engine.walls.high)
+    total = (-np.inf, np.inf) if feasible.total is None else (float(feasible.total),) * 2
+    row_low, row_high = np.append(row_low, total[0]), np.append(row_high, total[1])
+    priced = np.isfinite(row_low) | np.isfinite(row_high)
+    low, high = _implied(engine, leverage)
+
+    origin = np.clip(0, low, high)
+    jacobian, own = expanded(engine, np.tile(origin, (m, 1)), np.eye(m, m + k))
+    constant = own * curvature.quadratic[:m, None, None]
+    diagonal, hessians = diagonals(np.tensordot(weights, constant, 1)), np.tensordot(weights, own, 1)
+    closed = (diagonal > 0) | (np.isfinite(low) & np.isfinite(high))
+    if not closed[len(closed) // 2].all():
+        raise ValueError(
+            f"certify needs finite bounds or a strongly convex quadratic objective, and has neither for "
+            f"{listing(np.array(names)[~closed[len(closed) // 2]])}. Give bounds, as in problem.replace(bounds=(-100, 100))."
+        )
+    best = (front.f @ weights.T).argmin(axis=0)
+    x = engine.dense(front.index[best], front.z[best]).astype(float)
+    slopes = jacobian[0, :m] + np.einsum("mij,kj->kmi", own, x - origin)
+    normals = np.tile(np.vstack([jacobian[0, m:], np.ones(n)]), (len(x), 1, 1))
+    if not curvature.quadratic[:m].all() or (curvature.sense[m:] * priced[:-1]).any():
+        there, varying = expanded(
+            engine, x, np.hstack([weights, np.tile(curvature.sense[m:] * priced[:-1], (len(x), 1))])
+        )
+        hessians, slopes, normals[:, :-1] = (
+            _ORIGIN_SHARE * hessians + (1 - _ORIGIN_SHARE) * varying,
+            there[:, :m],
+            there[:, m:],
+        )
+    gradient = np.einsum("km,kmi->ki", weights, slopes)
+    values = np.abs(np.linalg.eigvalsh(hessians))
+    rho = np.exp(np.log(values + 1e-2 * values.mean(axis=1, keepdims=True) + 1e-12).mean(axis=1))
+    if np.isfinite([low, high]).any():  # against a bound, the slope does what curvature does elsewhere
+        rho = np.maximum(rho, np.abs(gradient).mean(axis=1) / np.abs(x).max(axis=1, initial=1e-3) / 2)
+    springs = rho[:, None] / ((normals * normals).sum(axis=2) + 1e-6) * np.where(row_low == row_high, _TOTAL_SPRING, 1)
+    metric = (
+        hessians
+        + (rho[:, None] - diagonal)[:, None] * np.eye(n)
+        + normals.mT @ ((springs * priced)[..., None] * normals)
+    )
+    extra = engine.padding.padded_n - n
+
+    def wide(array: np.ndarray, axes: int = 1) -> np.ndarray:
+        return np.pad(array, [(0, 0)] * (array.ndim - axes) + [(0, extra)] * axes)
+
+    start = Iterate(
+        wide(x),
+        wide(x),
+        wide(diagonal * x - gradient),
+        0 * springs,
+        1e-2 * rho * (x * x).max(axis=1, initial=1e-2),
+        0 * rho,
+    )
+    domain = np.array([np.full(n, -np.inf), np.full(n, np.inf)] if curvature.quadratic.all() else [low, high])
+    settings = Settings(0, row_low, row_high, leverage, wide(engine.x_scale.astype(float)), wide(domain))
+    each = Relaxation(weights, wide(diagonal), wide(np.linalg.inv(metric), 2), rho, springs)
+    return Relaxations(each, start, settings, wide(low), wide(high), closed[[0, -1]].all(axis=1)[:m])
