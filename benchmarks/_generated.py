@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+_FACTORS, _DAYS = 8, 500
+
 
 def _quadratic(xp: Any, x: Any, data: Any) -> Any:
     Q, c = data
@@ -55,7 +57,7 @@ def quadratic(n: int, kappa: int, s: int) -> Task:
     return Task(f"qp-n{n}-k{kappa}-s{s}", _quadratic, data, s, 1.0)
 
 
-def _samples(rows: int, n: int, s: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def samples(rows: int, n: int, s: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Features whose neighbours have correlation 0.7, and a signal from 2s of them."""
     features = random.standard_normal((rows, n))
     for i in range(1, n):
@@ -65,12 +67,24 @@ def _samples(rows: int, n: int, s: int, random: np.random.Generator) -> tuple[np
 
 def logistic(rows: int, n: int, s: int) -> Task:
     random = np.random.default_rng([rows, n, s])
-    features, signal = _samples(rows, n, s, random)
+    features, signal = samples(rows, n, s, random)
     signs = np.where(signal + random.logistic(size=rows) > 0, 1.0, -1.0)
     return Task(f"logistic-n{n}-s{s}", _logistic, (features, signs), s, 2.0)
 
 
 def regression(rows: int, n: int, s: int) -> Task:
     random = np.random.default_rng([rows, n, s])
-    features, signal = _samples(rows, n, s, random)
+    features, signal = samples(rows, n, s, random)
     return Task(f"regression-n{n}-s{s}", _regression, (features, signal + random.standard_normal(rows)), s, 2.0)
+
+
+def market(n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Daily means, the covariance of a factor model, and heavy-tailed returns drawn from it."""
+    random = np.random.default_rng(0)
+    loadings = random.normal(0, 0.004, (n, _FACTORS))
+    loadings[:, 0] += 0.009
+    own = random.uniform(0.008, 0.025, n)
+    mean = 0.04 * loadings[:, 0] + random.normal(0, 3e-4, n)
+    shocks = random.standard_t(4, (_DAYS, _FACTORS + n)) / np.sqrt(2)
+    returns = mean + shocks[:, :_FACTORS] @ loadings.T + shocks[:, _FACTORS:] * own
+    return mean, loadings @ loadings.T + np.diag(own**2), returns

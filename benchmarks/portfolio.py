@@ -11,26 +11,13 @@ import numpy as np
 
 import jaxmoo
 
+from . import _generated
 from ._output import count, table
 from ._process import fresh, peak_megabytes
 
 BUY_IN = 0.02
 _HELD = 10
-_FACTORS = 8
-_DAYS = 500
 _SOFTNESS = 0.005
-
-
-def _market(n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Daily means, the covariance of a factor model, and heavy-tailed returns drawn from it."""
-    random = np.random.default_rng(0)
-    loadings = random.normal(0, 0.004, (n, _FACTORS))
-    loadings[:, 0] += 0.009
-    own = random.uniform(0.008, 0.025, n)
-    mean = 0.04 * loadings[:, 0] + random.normal(0, 3e-4, n)
-    shocks = random.standard_t(4, (_DAYS, _FACTORS + n)) / np.sqrt(2)
-    returns = mean + shocks[:, :_FACTORS] @ loadings.T + shocks[:, _FACTORS:] * own
-    return mean, loadings @ loadings.T + np.diag(own**2), returns
 
 
 def _with_tail(w: jax.Array, market: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
@@ -41,7 +28,7 @@ def _with_tail(w: jax.Array, market: tuple[jax.Array, ...]) -> tuple[jax.Array, 
 
 
 def measure(n: int, tail: bool) -> dict[str, Any]:
-    market, held, times = _market(n), min(_HELD, n), []
+    market, held, times = _generated.market(n), min(_HELD, n), []
     for _ in range(2):
         began = time.perf_counter()
         if tail:

@@ -61,12 +61,9 @@ class _SparseModel(SelectorMixin, BaseEstimator):
     def _free_indices(self) -> list[int]:
         names, count = list(getattr(self, "feature_names_in_", ())), self.n_features_in_
         chosen = set()
-        for item in [] if self.free is None else [self.free] if np.isscalar(self.free) else self.free:
-            if not (
-                item in names
-                if isinstance(item, str)
-                else isinstance(item, numbers.Integral) and -count <= int(item) < count
-            ):
+        for item in checks.listed(self.free):
+            is_index = isinstance(item, numbers.Integral) and -count <= int(item) < count
+            if not (is_index or (isinstance(item, str) and item in names)):
                 raise ValueError(f"free has {item!r}, which is neither the name nor the index of a column of X.")
             chosen.add(names.index(item) if isinstance(item, str) else int(item) % count)
         return sorted(chosen)
@@ -134,7 +131,7 @@ class _SparseModel(SelectorMixin, BaseEstimator):
 
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self)
-        mask = np.atleast_2d(self.coef_).any(axis=0)
+        mask = np.count_nonzero(np.atleast_2d(self.coef_), axis=0) > 0
         mask[self._free_indices()] = True
         return mask
 

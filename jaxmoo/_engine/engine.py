@@ -109,11 +109,8 @@ class Engine:
         if fence < math.inf:
             self.feasible = self.feasible.fenced(fence)
         with precision(self.dtype):
-            arrays = Arrays(
-                self._data,
-                *self.placement.replicate((self.x_scale, self.f_scale, padded(self.feasible), sizes, self.walls)),
-                self._hessians,
-            )
+            rest = self.placement.replicate((self.x_scale, self.f_scale, padded(self.feasible), sizes, self.walls))
+            arrays = Arrays._make([self._data, *rest, self._hessians])
         self._with_objectives, self._without = Operands.of(arrays), Operands.of(arrays.feasible)
         self.padding = Padding(self.n, self.width, arrays.feasible.n, arrays.feasible.width)
 

@@ -50,3 +50,8 @@ def fits(rows: int, columns: int, what: str) -> None:
         raise ValueError(
             f"{what} would need {rows:,} × {columns:,} numbers, and the limit is {MAX_ENTRIES:,}. Ask for fewer."
         )
+
+
+def listed(given: Any) -> list[Any]:
+    """The items of an argument for which one alone needs no list, and None stands for none."""
+    return [] if given is None else [given] if np.isscalar(given) else list(given)

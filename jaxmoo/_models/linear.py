@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from .._common import public
-from .._inputs import distinct, listing, numeric, tables
+from .._inputs import checks, distinct, listing, numeric, tables
 from .._problem import Convex, Problem, given_points
 from .._results import Point
 from . import features
@@ -91,7 +91,8 @@ def _softmax_loss(scores: list[jax.Array], one_hot: jax.Array) -> jax.Array:
 
 def _objectives(loss: Callable[..., jax.Array], outputs: int, intercept: bool, w: jax.Array, args: Any) -> Any:
     """`args` are the design and the target; then the rows' shares or None; then the centre of a sparse design."""
-    design, target, shares, centre = (*args, None, None)[:4]
+    design, target, *rest = args
+    shares, centre = (*rest, None, None)[:2]
     count = (len(w) // outputs) - intercept
     if design.shape[1] == len(w):  # the intercept, if any, is a column
         scores = [design @ w]
@@ -107,20 +108,14 @@ def _objectives(loss: Callable[..., jax.Array], outputs: int, intercept: bool, w
 
 def _free_columns(free: Any, encoded: Features, names: list[str]) -> list[int]:
     """A name may be that of a text column, which stands for all its levels."""
-    chosen, free = [], tables.plain(free)
-    for item in [] if free is None else [free] if np.isscalar(free) else free:
+    chosen, columns = [], int(encoded.source[-1]) + 1
+    for item in checks.listed(tables.plain(free)):
+        found = []
         if isinstance(item, str):
-            found = (
-                [names.index(item)]
-                if item in names
-                else [i for i, name in enumerate(names) if name.startswith(f"{item}=")]
-            )
-        else:
-            whole = (
-                isinstance(item, int | np.integer) and not isinstance(item, bool) and item >= -1 - encoded.source[-1]
-            )
-            place = (item + 1 + encoded.source[-1] if item < 0 else item) if whole else None
-            found = [i for i, source in enumerate(encoded.source) if source == place]
+            levels = [i for i, name in enumerate(names) if name.startswith(f"{item}=")]
+            found = [names.index(item)] if item in names else levels
+        elif isinstance(item, int | np.integer) and not isinstance(item, bool) and -columns <= item < columns:
+            found = [i for i, source in enumerate(encoded.source) if source == item % columns]
         if not found:
             raise ValueError(f"free has {item!r}; give the indices or names of columns: {listing(names)}.")
         chosen += found

@@ -5,11 +5,13 @@ import numpy as np
 from .._engine import Cloud, Engine, cloud, merge, reach, rows, signatures
 from .._local import newton, scaling, starting
 
-_BEYOND = 10.0  # ranges past an end, up to which points count where nothing bounds x
+_CLAIMED = 10.0  # ranges past an end, up to which points count where nothing bounds x
+_COVERED = 20.0  # by the tree, so that mending may widen the front without voiding its closed nodes
 _RAYS_IN_A_GAP = 2.5  # across the front: so many to each gap that is asked for
 _MOST_RAYS = 4000
 _WORTH_TRACING = 0.2  # of that gap
-_BLURS = 0.01, 1e-4
+_BLURS = 0.01, 1e-4  # the first and the last, at kinks
+_MOST_REMEMBERED = 100_000  # supports that were tried
 
 
 def ranges(f: np.ndarray) -> np.ndarray:
@@ -21,24 +23,32 @@ def ranges(f: np.ndarray) -> np.ndarray:
 class Incumbent:
     """`bounded` (m,) says for which objective's end the proof covers all points, however bad in the other."""
 
+    front: Cloud
+    span: np.ndarray
+    _closed: np.ndarray  # (m,) the most by which a point of a closed node may beat the front
+    _closed_up_to: np.ndarray  # (m,) and the values past which that was not shown
+    _units: np.ndarray  # (weights,) of each weighted sum
+    _heights: np.ndarray  # (weights, corners)
+
     def __init__(self, engine: Engine, front: Cloud, weights: np.ndarray, bounded: np.ndarray, gap: float) -> None:
         self._engine, self._weights, self._bounded, self._gap = engine, weights, bounded, gap
         self._tried: set[tuple[int, int]] = set()
         self._traced: dict[int, np.ndarray] = {}
         self.version = -1
-        self._closed = np.zeros(engine.m)
         self._adopt(front)
+        self.reopen()
 
     def _adopt(self, front: Cloud) -> None:
         """A point beats the front by more than γ only if it is below one of the corners by that much."""
-        self.front = rows(front, np.argsort(front.f[:, 0]))
-        f, self.span, self.version = self.front.f.astype(float), ranges(front.f), self.version + 1
-        corners = f
-        if f.shape[1] == 2:
-            far = f.max(axis=0) + np.where(self._bounded[::-1], 1e100, _BEYOND) * self.span
-            corners = np.column_stack([np.append(f[:, 0], far[0]), np.append(far[1], f[:, 1])])
-        self._units = self._weights @ self.span
-        self._heights = self._weights @ corners.T / self._units[:, None]
+        front = rows(front, np.argsort(front.f[:, 0]))
+        corners, span = front.f.astype(float), ranges(front.f)
+        if self._engine.m == 2:
+            far = self._beyond(front, _COVERED)
+            corners = np.column_stack([np.append(corners[:, 0], far[0]), np.append(far[1], corners[:, 1])])
+        units = self._weights @ span
+        heights = self._weights @ corners.T / units[:, None]
+        # One call, so that Ctrl-C cannot leave the parts at odds.
+        vars(self).update(front=front, span=span, _units=units, _heights=heights, version=self.version + 1)
 
     def slack(self, bounds: np.ndarray, weights: np.ndarray, corners: np.ndarray | None) -> np.ndarray:
         """(weights, corners): how far below each corner a point may lie, given the bounds for those weights."""
@@ -48,13 +58,24 @@ class Incumbent:
     def close(self, gap: float) -> None:
         """Note that no point of some node beats the front by more than this share of its present ranges."""
         self._closed = np.maximum(self._closed, gap * self.span)
+        self._closed_up_to = np.minimum(self._closed_up_to, self._beyond(self.front, _COVERED))
 
     def reopen(self) -> None:
-        self._closed = 0 * self._closed
+        """Forget the closed nodes, for a new tree."""
+        self._closed, self._closed_up_to = np.zeros(self._engine.m), np.full(self._engine.m, np.inf)
+
+    @property
+    def outgrown(self) -> bool:
+        """Whether mending has widened the front so much that the closed nodes say too little of its ends."""
+        open_ends = ~self._bounded[::-1] & (self._engine.m == 2)
+        return bool((open_ends & (self._beyond(self.front, _CLAIMED) > self._closed_up_to)).any())
+
+    def _beyond(self, front: Cloud, count: float) -> np.ndarray:
+        return front.f.max(axis=0).astype(float) + np.where(self._bounded[::-1], 1e100, count) * ranges(front.f)
 
     def closed_shortfalls(self) -> np.ndarray:
         """For each corner, what the closed nodes leave. Mending may have shrunk a range, and so widened their gap."""
-        return np.full(self._heights.shape[1], (self._closed / self.span).max())
+        return np.full(self._heights.shape[1], np.inf if self.outgrown else (self._closed / self.span).max())
 
     def offer(self, u: np.ndarray, weight: np.ndarray) -> None:
         """Round relaxed points (k, n) to supports, solve those at their weights, and trace any that beat the front."""
@@ -62,7 +83,7 @@ class Incumbent:
         index, z = starting.project(engine, u)
         keys = signatures(index, np.where(engine.feasible.buy_in, np.sign(z), z != 0).astype(int)).tolist()
         fresh = [i for i, pair in enumerate(zip(keys, weight.tolist())) if pair not in self._tried]
-        if len(self._tried) > 1e5:
+        if len(self._tried) > _MOST_REMEMBERED:
             self._tried.clear()
         self._tried.update(zip(keys, weight.tolist()))
         if not fresh:

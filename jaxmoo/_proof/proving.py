@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._engine import Cloud, Engine, Progress, Stop
+from .._engine import Cloud, Engine, Progress, Stop, rows
 from .._local import scaling, starting
 from . import convexity, relaxations
 from .incumbent import Incumbent, ranges
@@ -33,6 +33,21 @@ def _in_units(engine: Engine, front: Cloud, rng: np.random.Generator) -> Cloud:
     return Cloud(*(part if part.dtype.kind == "i" else part.astype(engine.dtype) for part in inward(units)))
 
 
+def _prepared(
+    engine: Engine, front: Cloud, outputs: list[str], variables: list[str], trusted: np.ndarray
+) -> tuple[Cloud, convexity.Curvature, relaxations.Relaxations]:
+    """Everything that may refuse the problem, which no time limit should hide."""
+    rng = np.random.default_rng(0)
+    front = _in_units(engine, front, rng)
+    curvature = convexity.checked(engine, outputs, trusted)
+    own = relaxations.prepare(engine, curvature, front, ranges(front.f), variables)
+    known = engine.dense(front.index, front.z)[rng.integers(len(front.f), size=_SAMPLES)]
+    around = known + rng.normal(size=known.shape) * np.geomspace(1e-2, 3, _SAMPLES)[:, None]
+    samples = np.clip([*known, *around], own.low[: engine.n], own.high[: engine.n])
+    convexity.try_tangents(engine, curvature, outputs, samples)
+    return front, curvature, own
+
+
 def prove(
     engine: Engine,
     front: Cloud,
@@ -43,16 +58,11 @@ def prove(
     bar: Progress,
 ) -> Proof:
     """`outputs` names the objectives and the constraints' rows, and `trusted` says which are taken to be convex."""
-    rng = np.random.default_rng(0)
-    with engine.unwatched():
-        front = _in_units(engine, front, rng)
-        curvature = convexity.checked(engine, outputs, trusted)
-        own = relaxations.prepare(engine, curvature, front, ranges(front.f), variables)
-        known = engine.dense(front.index, front.z)[rng.integers(len(front.f), size=_SAMPLES)]
-        around = known + rng.normal(size=known.shape) * np.geomspace(1e-2, 3, _SAMPLES)[:, None]
-        convexity.try_tangents(
-            engine, curvature, outputs, np.clip([*known, *around], own.low[: engine.n], own.high[: engine.n])
-        )
+    try:
+        with engine.unwatched():
+            front, curvature, own = _prepared(engine, front, outputs, variables, trusted)
+    except KeyboardInterrupt:
+        return Proof(rows(front, np.argsort(front.f[:, 0])), np.full(len(front.f) + engine.m - 1, np.inf), 0)
     plain = bool(curvature.quadratic.all()) and not engine.feasible.boxed
     incumbent, nodes, best = Incumbent(engine, front, own.each.weights, own.bounded, gap), 0, None
     stopped = False
@@ -60,7 +70,7 @@ def prove(
         incumbent.reopen()
         tree, before = Tree(engine, own, incumbent, gap * _AIM, plain), incumbent.span
         try:
-            while not tree.finished:
+            while not (tree.finished or incumbent.outgrown):
                 tree.advance()
                 bar.phase(f"proving: gap {tree.rough_gap():.3g}, {nodes + tree.nodes:,} nodes", redraw=False)
                 bar.tick()
@@ -68,7 +78,7 @@ def prove(
             stopped = True
         nodes, latest = nodes + tree.nodes, (tree.shortfalls(), incumbent.front)
         best = latest if best is None or latest[0].max() <= best[0].max() else best
-        # Nodes that were closed before mending shrank a range are bounded again.
+        # Nodes that were closed before mending changed a range are bounded again.
         stopped |= best[0].max() <= gap or bool((incumbent.span == before).all())
     assert best is not None
     shortfalls, (index, z, f) = best

@@ -11,15 +11,12 @@ from .convexity import Curvature, expanded
 
 _WEIGHTS = 41
 _STEEPEST = 12.0  # the logarithm of the largest ratio of two weights: enough to close a corner ten ranges out
-_BARRIER, _BARRIER_STEPS, _LARGEST_BARRIER = (
-    0.15,
-    12,
-    200,
-)  # of the search for a large diagonal; and the largest n for it
+_BARRIER, _BARRIER_STEPS = 0.15, 12  # of the search for a large diagonal
+_LARGEST_BARRIER = 200  # the largest n for that search, each step of which costs n³ for every weight
 _SAFE = 1 - 1e-6  # of the diagonal that the eigenvalues allow
 _DEFINITE = 1e-8  # the least eigenvalue, at a unit diagonal, that is worth a split
 _ORIGIN_SHARE = 0.6  # of a Hessian that varies: a logistic loss curves most at 0, and steps must not overshoot
-_TOTAL_SPRING = 10.0
+_TOTAL_SPRING = 10.0  # an equation always holds the point, so its spring can be this much stiffer
 
 
 class Relaxations(NamedTuple):
@@ -57,13 +54,8 @@ def diagonals(hessians: np.ndarray) -> np.ndarray:
         inverse = np.linalg.inv(balanced - d[:, None] * eye)
         slope = 1 / (_BARRIER * d) - np.diagonal(inverse, axis1=1, axis2=2)
         step = np.linalg.solve(inverse * inverse + eye / (_BARRIER * d * d)[:, None], slope[..., None])[..., 0]
-        d += step / (
-            1
-            + np.sqrt(
-                np.einsum("ki,kij,kj->k", step, inverse * inverse, step)[:, None]
-                + (step * step / (d * d)).max(axis=1, keepdims=True)
-            )
-        )
+        decrement = np.einsum("ki,kij,kj->k", step, inverse * inverse, step) + ((step / d) ** 2).max(axis=1)
+        d += step / (1 + np.sqrt(decrement))[:, None]
     # Whatever the steps did, this scaling makes the result valid.
     root = np.sqrt(np.abs(d))
     d = np.abs(d) * np.linalg.eigvalsh(balanced / root[:, None] / root[:, :, None])[:, :1]
@@ -105,9 +97,10 @@ def prepare(engine: Engine, curvature: Curvature, front: Cloud, span: np.ndarray
     diagonal, hessians = diagonals(np.tensordot(weights, constant, 1)), np.tensordot(weights, own, 1)
     closed = (diagonal > 0) | (np.isfinite(low) & np.isfinite(high))
     if not closed[len(closed) // 2].all():
+        loose = listing(np.array(names)[~closed[len(closed) // 2]])
         raise ValueError(
-            f"certify needs finite bounds or a strongly convex quadratic objective, and has neither for "
-            f"{listing(np.array(names)[~closed[len(closed) // 2]])}. Give bounds, as in problem.replace(bounds=(-100, 100))."
+            f"certify needs finite bounds or a strongly convex quadratic objective, and has neither for {loose}. "
+            "Give bounds, as in problem.replace(bounds=(-100, 100))."
         )
     best = (front.f @ weights.T).argmin(axis=0)
     x = engine.dense(front.index[best], front.z[best]).astype(float)

@@ -213,7 +213,7 @@ class Tree:
             if node.gap > self._target:
                 batch = rows(result.iterate, np.arange(part.start, part.stop))
                 node.iterates = {w: (batch, row) for row, w in enumerate(its)}
-                living = [] if node.closest is None else np.flatnonzero(np.isin(its, node.closest))
+                living = np.flatnonzero(np.isin(its, [] if node.closest is None else node.closest))
                 for row in living if factor > 1 else living[len(living) // 2 :][:1]:
                     promising.append((node.depth + node.gap, batch.sparse[row], its[row]))
         return promising

@@ -43,7 +43,8 @@ class Certificate:
     _floor: np.ndarray  # (corners, m): no feasible point is better than one of these in every objective
 
     def __repr__(self) -> str:
-        return f"<Certificate: gap {self.gap:.3g}, {'proved' if self.proved else 'wider than asked'}, {self.nodes:,} nodes>"
+        verdict = "proved" if self.proved else "wider than asked"
+        return f"<Certificate: gap {self.gap:.3g}, {verdict}, {self.nodes:,} nodes>"
 
     @public
     def plot(self, ax: Axes | None = None) -> Axes:

@@ -291,7 +291,8 @@ def record_of(result: Front | Point) -> Record:
 
 
 def with_status(front: Front, status: Status) -> Front:
-    return Front(front._record.indices, front._record.values, front.f, **front._meta() | {"status": status})
+    meta: dict[str, Any] = front._meta() | {"status": status}
+    return Front(front._record.indices, front._record.values, front.f, **meta)
 
 
 def stored(front: Front) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
@@ -304,9 +305,8 @@ def stored(front: Front) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
 
 def restored(arrays: dict[str, np.ndarray], meta: dict[str, Any]) -> Front:
     """The reverse of `stored`, checked."""
-    front = Front(
-        arrays["indices"], arrays["values"], arrays["f"], **meta | {"tree": Structure.from_json(meta.get("tree"))}
-    )
+    meta = meta | {"tree": Structure.from_json(meta.get("tree"))}
+    front = Front(arrays["indices"], arrays["values"], arrays["f"], **meta)
     record = front._record
     if not (np.isfinite(record.f).all() and np.isfinite(record.values).all()):
         raise ValueError("Some of its values are NaN or infinite.")

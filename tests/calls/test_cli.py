@@ -41,6 +41,14 @@ def test_a_file_is_solved_and_written(folder, capsys):
     assert f"{len(front):,} point" in capsys.readouterr().out
 
 
+def test_a_front_is_certified_or_at_least_kept(folder, capsys):
+    assert main(["mine.py", "--certify"]) == 0
+    assert "Proved gap: 0.005 of" in capsys.readouterr().out
+    (folder / "three.py").write_text(SOURCE.replace("seed=0", "seed=0, m=3"), encoding="utf-8")
+    assert main(["three.py", "--certify", "--time-limit", "0.01", "--save", "f.npz"]) == 1
+    assert "one or two objectives" in capsys.readouterr().err and len(jaxmoo.load("f.npz"))
+
+
 def test_bare_it_solves_the_example_with_the_options(solves, capsys):
     assert main(["--seed", "7", "--time-limit", "2.5"]) == 0
     [(problem, options)] = solves
