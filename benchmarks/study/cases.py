@@ -87,6 +87,8 @@ def prepare(path: Path) -> tuple[np.ndarray, np.ndarray]:
     """Features and signs: rows with gaps dropped, text one-hot encoded and numbers standardised."""
     try:
         table = tables.read(path)
+        if (count := table.iloc[:, -1].nunique()) != 2:
+            raise ValueError(f"the label must have exactly two values, and has {count}.")
         with warnings.catch_warnings(record=True) as notes:
             warnings.simplefilter("always", UserWarning)
             problem = jaxmoo.problems.logistic(table.iloc[:, :-1], table.iloc[:, -1], 1)

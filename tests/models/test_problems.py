@@ -78,7 +78,7 @@ def test_numbers_are_standardised_and_levels_are_not(table):
 
 def test_levels_can_be_one_group_and_the_intercept_is_free(table, given):
     problems.logistic(table, "outcome", 2, intercept=True, group_levels=True)
-    assert (given["groups"], given["free"]) == ([0, 1, 1, 1, 2, 3, 4], [6])
+    assert (given["groups"], given["free"]) == ([0, 1, 1, 1, 2, 3, -1], [6])
 
 
 def test_rows_with_gaps_are_dropped_and_counted(table):
@@ -139,7 +139,7 @@ PAIR = {"a": 1, "b": 2}
         (lambda: problems.random_quadratic(10**6, 2, 1, 0), "GB"),
         (lambda: problems.logistic([[1], [np.nan]], [0, 1], 1), r"X has NaN.*\[1, 0\]"),
         (lambda: problems.logistic([["a"], ["b"]], [0, 1], 1), "DataFrame"),
-        (lambda: problems.logistic([[1], [2], [3]], [0, 1, 2], 1), "exactly two values"),
+        (lambda: problems.logistic([[1], [2], [3]], [0, 1, 2], 1, positive=0), "positive"),
         (lambda: problems.logistic([[1], [2]], ["a", np.nan], 1), "y has gaps"),
         (lambda: problems.logistic([[1], [2]], [0, 1, 1], 1), "2 rows"),
         (lambda: problems.logistic([[1], [2]], [0, 1], 1, positive=2), "positive"),

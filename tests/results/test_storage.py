@@ -52,7 +52,7 @@ def test_every_cut_is_refused_and_no_flipped_bit_is_misread(tmp_path):
         (lambda path: np.savez(path, f=np.ones(2)), "is not a jaxmoo front"),
         (lambda path: np.savez(path, jaxmoo=np.array([{}])), "is cut short or damaged"),
         (lambda path: storage.write(path, "checkpoint", 1, {}, {}), "holds a jaxmoo checkpoint"),
-        (lambda path: storage.write(path, "front", 2, {}, {}), "was written by a newer"),
+        (lambda path: storage.write(path, "front", 99, {}, {}), "was written by a newer"),
         (lambda path: storage.write(path, "front", 1, {}, {}), "does not hold a valid front"),
     ],
 )
