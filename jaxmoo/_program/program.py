@@ -84,21 +84,23 @@ class Program:
         known = degrees(self.ops)
         return by_entry(self.ops, self.output, self.m, lambda slot: known.get(slot, 0), self.data_slots)
 
-    def l1_outputs(self, data: Sequence[Array]) -> np.ndarray:
-        """(m,) whether each output is Σ|x|."""
-        makers, fixed = {slot: op for op in self.ops for slot in op.outputs}, self._start(data)
+    def l1_centres(self, data: Sequence[Array]) -> dict[int, np.ndarray]:
+        """For each output that is Σ|x − c|, its c (n,)."""
+        makers, fixed = {slot: op for op in self.ops for slot in op.outputs}, self._start(data) | {0: 0.0}
 
-        def is_l1(slot: int) -> bool:
+        def centre_slot(slot: int) -> int:
+            """0 for the origin, and −1 for any other function."""
             for name in "reduce_sum", "abs":
                 if slot not in makers or makers[slot].name != name or makers[slot].takes[0].shape != (self.n,):
-                    return False
+                    return -1
                 slot = makers[slot].inputs[0]
             op = makers.get(slot)
-            return not slot or bool(
-                op and op.name == "sub" and not op.inputs[0] and not np.any(fixed.get(op.inputs[1], 1))
-            )
+            if op and op.name == "sub" and op.inputs.count(0) == 1 and max(op.inputs) in fixed:
+                return max(op.inputs)
+            return -1 if slot else 0
 
-        return by_entry(self.ops, self.output, self.m, is_l1).astype(bool)
+        slots = by_entry(self.ops, self.output, self.m, centre_slot).astype(int).tolist()
+        return {j: np.broadcast_to(np.asarray(fixed[slot], float), self.n) for j, slot in enumerate(slots) if slot >= 0}
 
     def _start(self, data: Sequence[Array]) -> dict[int, Any]:
         return dict(zip(self.data_slots, data))

@@ -17,6 +17,7 @@ from .._sets import Feasible, mix
 
 _RELAXATION = 1.6  # ADMM's usual over-relaxation
 _THRESHOLD_STEPS = 3  # in each iteration, from the last one's threshold
+_BALL_STEPS = 3  # of a projection, which need not be exact
 _ROUNDING = 1e4  # epsilons of a bound's terms that are given away, so that rounding cannot raise it
 
 
@@ -28,7 +29,8 @@ class Iterate(NamedTuple):
     force: Any  # (n,) the multiplier that ties the two
     prices: Any  # (rows + 1,) of the constraints, and last of the total
     threshold: Any  # the price of a place in the support
-    toll: Any  # the price of the leverage
+    inside: Any  # (balls, n) the point's copies that keep each ball
+    pulls: Any  # (balls, n) the multipliers that tie those
 
 
 class Relaxation(NamedTuple):
@@ -40,6 +42,11 @@ class Relaxation(NamedTuple):
     rho: Any
     springs: Any  # (rows + 1,) the augmented Lagrangian's stiffness
 
+    def stiffened(self, factors: np.ndarray) -> "Relaxation":
+        """A batch whose points take that many times shorter steps, and whose prices take longer ones."""
+        each = factors[:, None]
+        return self._replace(inverse=self.inverse / each[:, None], rho=self.rho * factors, springs=self.springs * each)
+
 
 class Lane(NamedTuple):
     low: Any  # (n,) of a variable that is not 0 by choice
@@ -50,12 +57,36 @@ class Lane(NamedTuple):
     iterate: Iterate
 
 
+class Balls(NamedTuple):
+    """Limits Σ lengths·|x − centre| ≤ radius, such as leverage and turnover. Tangents would bound their kinks badly."""
+
+    centres: Any  # (balls, n)
+    radii: Any
+    lengths: Any  # (n,)
+
+    def _steepest(self, v: Array) -> Array:
+        return jnp.where(self.lengths > 0, jnp.abs(v) / self.lengths, 0).max(axis=1, initial=0)
+
+    def project(self, v: Array, last_move: Array) -> Array:
+        """Michelot's steps towards the nearest point of each ball, from the shrinkage of an earlier projection."""
+        size, level = jnp.abs(v - self.centres), self._steepest(last_move)[:, None]
+        for _ in range(_BALL_STEPS):
+            left = jnp.maximum(size - level * self.lengths, 0)
+            rate = ((left > 0) * self.lengths**2).sum(axis=1, keepdims=True)
+            over = (left * self.lengths).sum(axis=1, keepdims=True) - self.radii[:, None]
+            level = jnp.where(rate > 0, jnp.maximum(level + over / rate, 0), level / 2)
+        return self.centres + jnp.sign(v - self.centres) * jnp.maximum(size - level * self.lengths, 0)
+
+    def most(self, pulls: Array) -> Array:
+        """The sum, over the balls, of the largest pull·x in each."""
+        return (pulls * self.centres).sum() + (self.radii * self._steepest(pulls)).sum()
+
+
 class Settings(NamedTuple):
     iterations: Any
     low: Any  # (rows + 1,) the limits that are priced; the others are infinite
     high: Any
-    leverage: Any  # the most Σ lengths·|x|
-    lengths: Any  # (n,)
+    balls: Balls
     domain: Any  # (2, n) where the objectives are known to be convex
 
 
@@ -69,14 +100,10 @@ def _counted(feasible: Feasible) -> Array:
     return feasible.unit < len(feasible.members)
 
 
-def _shrunk(feasible: Feasible, lane: Lane, v: Array, toll: Array, threshold: Array) -> tuple[Array, Array]:
+def _shrunk(feasible: Feasible, lane: Lane, v: Array, threshold: Array) -> tuple[Array, Array]:
     """The proximal step on each variable's convex envelope, at a threshold that about fills the room."""
     d, rho, size, tiny = lane.relaxation.diagonal, lane.relaxation.rho, jnp.abs(v), jnp.finfo(v.dtype).tiny ** 0.25
-    rest = jnp.maximum(size - toll / rho, 0)
-    reach, taken = (
-        jnp.where(v > 0, lane.high, -lane.low),
-        jnp.clip(jnp.sign(v) * rest * rho / (rho + d), lane.low, lane.high),
-    )
+    reach, taken = jnp.where(v > 0, lane.high, -lane.low), jnp.clip(v * rho / (rho + d), lane.low, lane.high)
     competing, root = lane.open & _counted(feasible) & (reach > 0), jnp.sqrt(2 / (d + tiny))
     share = 1 / (feasible.members < feasible.n).sum(axis=1).at[feasible.unit].get(mode="clip").astype(v.dtype)
 
@@ -84,8 +111,8 @@ def _shrunk(feasible: Feasible, lane: Lane, v: Array, toll: Array, threshold: Ar
         """For a threshold of level²: the envelope's knee, how much of its place each variable takes, and the rate."""
         free_knee = level * jnp.sqrt(share) * root
         knee = jnp.maximum(jnp.minimum(free_knee, reach), tiny)
-        used = (rest - (level * level * share / knee + d * knee / 2) / rho) / knee
-        rate = jnp.where(free_knee < reach, rest / (knee * level), 2 * level * share / (rho * knee * knee))
+        used = (size - (level * level * share / knee + d * knee / 2) / rho) / knee
+        rate = jnp.where(free_knee < reach, size / (knee * level), 2 * level * share / (rho * knee * knee))
         return (
             knee,
             jnp.where(competing, jnp.clip(used, 0, 1), 0),
@@ -101,16 +128,16 @@ def _shrunk(feasible: Feasible, lane: Lane, v: Array, toll: Array, threshold: Ar
     return jnp.where(competing & (used < 1), jnp.sign(v) * used * knee, taken), level * level
 
 
-def _separable(feasible: Feasible, lane: Lane, slope: Array, toll: Array) -> tuple[Array, Array]:
-    """A lower bound on Σ slope·x + toll·|x| + ½ d x² over the node, and the size of its terms."""
+def _separable(feasible: Feasible, lane: Lane, slope: Array) -> tuple[Array, Array]:
+    """A lower bound on Σ slope·x + ½ d x² over the node, and the size of its terms."""
     d, least = lane.relaxation.diagonal, feasible.least
 
     def side(slope: Array, near: Array, far: Array) -> Array:
         x = jnp.clip(jnp.where(d > 0, -slope / d, jnp.where(slope < 0, jnp.inf, 0)), near, far)
         return jnp.where(near > far, jnp.inf, jnp.where(jnp.isinf(x), -jnp.inf, x * (slope + d * x / 2)))
 
-    up = side(slope + toll, jnp.maximum(lane.low, least), lane.high)
-    down = side(toll - slope, jnp.maximum(-lane.high, least), -lane.low)
+    up = side(slope, jnp.maximum(lane.low, least), lane.high)
+    down = side(-slope, jnp.maximum(-lane.high, least), -lane.low)
     best = jnp.where((lane.low <= 0) & (lane.high >= 0), jnp.minimum(jnp.minimum(up, down), 0), jnp.minimum(up, down))
     competing = lane.open & _counted(feasible)
     savings, certain = feasible.per_unit(jnp.where(competing, -best, 0)), jnp.where(competing, 0, best)
@@ -121,43 +148,76 @@ def _separable(feasible: Feasible, lane: Lane, slope: Array, toll: Array) -> tup
     return certain.sum() - saved, jnp.abs(jnp.where(jnp.isfinite(certain), certain, 0)).sum() + saved
 
 
+class _Minorant(NamedTuple):
+    """height + slope·x, which lies below g at every feasible x."""
+
+    height: Array
+    slope: Array
+    size: Array  # of the terms in the height
+
+
 def node_bounds(model: Model, settings: Settings, lane: Lane) -> Result:
     """Kernel: some iterations, and then the bound."""
     feasible, (weights, d, inverse, rho, springs) = model.feasible, lane.relaxation
-    objectives, m = model.joint().whole(), len(weights)
+    objectives, m, balls, eps = model.joint().whole(), len(weights), settings.balls, jnp.finfo(d.dtype).eps
 
     def with_total(x: Array) -> Array:
         return jnp.append(objectives.values(x), x.sum())
 
-    def expanded(x: Array, prices: Array, updated: bool) -> tuple[Array, Array, Array]:
-        """All outputs, the prices, and the gradient of g. Updated prices are the augmented Lagrangian's at x."""
+    def raised(prices: Array, outputs: Array) -> Array:
+        """The augmented Lagrangian's prices at a point with these outputs."""
+        pushed = outputs[m:] + prices / springs
+        return springs * (pushed - jnp.clip(pushed, settings.low, settings.high))
+
+    def evaluated(now: Iterate) -> tuple[Array, Array, Array]:
+        x = jnp.clip(now.point, *settings.domain)
         outputs = with_total(x)
-        if updated:
-            pushed = outputs[m:] + prices / springs
-            prices = springs * (pushed - jnp.clip(pushed, settings.low, settings.high))
-        gradient = objectives.gradient(x, jnp.append(weights, prices[:-1]))
-        return outputs, prices, gradient + prices[-1] * (np.arange(len(x)) < model.program.n) - d * x
+        return x, outputs, raised(now.prices, outputs)
 
-    def iterated(_: Array, now: Iterate) -> Iterate:
-        _, prices, gradient = expanded(jnp.clip(now.point, *settings.domain), now.prices, True)
-        point = now.point - (inverse * (gradient + now.force + rho * (now.point - now.sparse))).sum(axis=1)
-        mixed = now.sparse + _RELAXATION * (point - now.sparse)
-        sparse, threshold = _shrunk(feasible, lane, mixed + now.force / rho, now.toll * settings.lengths, now.threshold)
-        borrowed, holders = settings.lengths @ jnp.abs(sparse) - settings.leverage, settings.lengths**2 @ (sparse != 0)
-        toll = jnp.maximum(now.toll + rho * borrowed / jnp.maximum(2 * holders, settings.lengths.max() ** 2), 0)
-        return Iterate(point, sparse, now.force + rho * (mixed - sparse), prices, threshold, toll)
+    def tangent(x: Array, outputs: Array, prices: Array) -> _Minorant:
+        slope = objectives.gradient(x, jnp.append(weights, prices[:-1]))
+        slope += prices[-1] * (np.arange(len(x)) < model.program.n) - d * x
+        terms = jnp.concatenate([jnp.append(weights, prices) * outputs, -d * x * x / 2, -slope * x])
+        return _Minorant(terms.sum(), slope, jnp.abs(terms).sum())
 
-    end = lax.fori_loop(0, settings.iterations, iterated, lane.iterate)
+    def priced(line: _Minorant, prices: Array, pulls: Array) -> _Minorant:
+        """With what the limits allow taken off."""
+        walls = jnp.where(prices == 0, 0, jnp.where(prices > 0, settings.high, settings.low))
+        allowed = jnp.append(prices * walls, balls.most(pulls))
+        size = line.size + jnp.abs(allowed).sum() + jnp.abs(pulls * balls.centres).sum()
+        return _Minorant(line.height - allowed.sum(), line.slope + pulls.sum(axis=0), size)
+
+    def iterated(turn: Array, state: tuple[Iterate, _Minorant | None]) -> tuple[Iterate, _Minorant | None]:
+        now, mean = state
+        x, outputs, prices = evaluated(now)
+        ahead = raised(prices, outputs)
+        line = tangent(x, outputs, ahead)
+        ties = now.force + rho * (now.point - now.sparse) + (now.pulls + rho * (now.point - now.inside)).sum(axis=0)
+        point = now.point - (inverse * (line.slope + ties)).sum(axis=1)
+        mixed, others = (copy + _RELAXATION * (point - copy) for copy in (now.sparse, now.inside))
+        sparse, threshold = _shrunk(feasible, lane, mixed + now.force / rho, now.threshold)
+        inside = balls.project(others + now.pulls / rho, now.pulls / rho)
+        force, pulls = now.force + rho * (mixed - sparse), now.pulls + rho * (others - inside)
+        if mean is not None:  # later tangents weigh more, and the first replaces the start
+            share = (3 / (turn + 3)).astype(d.dtype)
+            mean = jax.tree.map(lambda old, new: old + share * (new - old), mean, priced(line, ahead, pulls))
+        return Iterate(point, sparse, force, prices, threshold, inside, pulls), mean
+
+    def bound(line: _Minorant) -> Array:
+        least, size = _separable(feasible, lane, line.slope)
+        value = line.height + least - _ROUNDING * eps * (line.size + size)
+        return jnp.where(jnp.isnan(value), -jnp.inf, value)
+
+    # At a kink no single tangent is good, but a mean of those on either side is.
+    start = _Minorant(0 * rho, 0 * d, 0 * rho) if model.joint().program.kinks else None
+    end, mean = lax.fori_loop(0, settings.iterations, iterated, (lane.iterate, start))
     end = jax.tree.map(lambda new, old: jnp.where(jnp.isfinite(end.point).all(), new, old), end, lane.iterate)
-    p = jnp.clip(end.point, *settings.domain)
-    outputs, prices, gradient = expanded(p, end.prices, True)
-    walls = jnp.where(prices == 0, 0, jnp.where(prices > 0, settings.high, settings.low))
-    multipliers, toll = jnp.append(weights, prices), jnp.where(end.toll > 0, end.toll * settings.leverage, 0)
-    height = multipliers @ outputs - mix(d * p, p[:, None])[0] / 2 - gradient @ p
-    least, terms = _separable(feasible, lane, gradient, end.toll * settings.lengths)
-    terms += jnp.abs(multipliers) @ jnp.abs(outputs) + jnp.abs(gradient) @ jnp.abs(p) + jnp.abs(prices) @ jnp.abs(walls)
-    noise = _ROUNDING * jnp.finfo(p.dtype).eps * (terms + toll + d @ (p * p))
-    bound = height + least - prices @ walls - toll - noise
+    x, outputs, prices = evaluated(end)
+    line = tangent(x, outputs, prices)
+    best = bound(priced(line, prices, end.pulls))
     other = jnp.clip(lane.iterate.sparse, *settings.domain)
-    above = height + gradient @ other + d @ (other * other) / 2 - multipliers @ with_total(other)
-    return Result(jnp.where(jnp.isnan(bound), -jnp.inf, bound), end, above - noise * (1 + other @ other))
+    terms = jnp.concatenate(
+        [line.slope * other, d * other * other / 2, -jnp.append(weights, prices) * with_total(other)]
+    )
+    excess = line.height + terms.sum() - _ROUNDING * eps * (line.size + jnp.abs(terms).sum())
+    return Result(best if mean is None else jnp.maximum(best, bound(mean)), end, excess)

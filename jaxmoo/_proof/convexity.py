@@ -56,6 +56,12 @@ def tangents(model: Model, _: tuple[()], lane: At) -> tuple[object, object]:
     return model.joint().whole().jacobian(lane.x)
 
 
+def tangents_at(engine: Engine, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """All outputs (k, outputs) and their Jacobians (k, outputs, n) at points (k, n)."""
+    f, jacobian = engine.map(tangents, (), At(x.astype(engine.dtype)), engine.dense_chunk(8))
+    return f.astype(float), jacobian[..., : engine.n].astype(float)
+
+
 def refuse_tangent(name: str) -> None:
     raise ValueError(
         f"{name} is not convex, though convex=True says so: a tangent was found above it. Nothing is proved."
@@ -66,10 +72,7 @@ def try_tangents(engine: Engine, curvature: Curvature, names: list[str], x: np.n
     """Set the tangents at some points (k, n) against the values at the others."""
     if curvature.quadratic.all():
         return
-    f, jacobian = (
-        part.astype(float) for part in engine.map(tangents, (), At(x.astype(engine.dtype)), engine.dense_chunk(8))
-    )
-    steps, jacobian = x[None] - x[:, None], jacobian[..., : engine.n]
+    (f, jacobian), steps = tangents_at(engine, x), x[None] - x[:, None]
     above = curvature.sense * (f[:, None] + steps @ jacobian.mT - f)
     noise = engine.eps**0.5 * (np.abs(f[:, None]) + np.abs(steps) @ np.abs(jacobian.mT) + np.abs(f))
     for j in np.flatnonzero((above > noise).any(axis=(0, 1))):

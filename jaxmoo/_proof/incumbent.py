@@ -6,7 +6,7 @@ from .._engine import Cloud, Engine, cloud, merge, reach, rows, signatures
 from .._local import newton, scaling, starting
 
 _CLAIMED = 10.0  # ranges past an end, up to which points count where nothing bounds x
-_COVERED = 20.0  # by the tree, so that mending may widen the front without voiding its closed nodes
+COVERED = 20.0  # by the tree, so that mending may widen the front without voiding its closed nodes
 _RAYS_IN_A_GAP = 2.5  # across the front: so many to each gap that is asked for
 _MOST_RAYS = 4000
 _WORTH_TRACING = 0.2  # of that gap
@@ -36,14 +36,15 @@ class Incumbent:
         self._traced: dict[int, np.ndarray] = {}
         self.version = -1
         self._adopt(front)
-        self.reopen()
+        self._first_span, self._closed = self.span, np.zeros(engine.m)
+        self._closed_up_to = self._beyond(front, COVERED)
 
     def _adopt(self, front: Cloud) -> None:
         """A point beats the front by more than γ only if it is below one of the corners by that much."""
         front = rows(front, np.argsort(front.f[:, 0]))
         corners, span = front.f.astype(float), ranges(front.f)
         if self._engine.m == 2:
-            far = self._beyond(front, _COVERED)
+            far = self._beyond(front, COVERED)
             corners = np.column_stack([np.append(corners[:, 0], far[0]), np.append(far[1], corners[:, 1])])
         units = self._weights @ span
         heights = self._weights @ corners.T / units[:, None]
@@ -58,11 +59,12 @@ class Incumbent:
     def close(self, gap: float) -> None:
         """Note that no point of some node beats the front by more than this share of its present ranges."""
         self._closed = np.maximum(self._closed, gap * self.span)
-        self._closed_up_to = np.minimum(self._closed_up_to, self._beyond(self.front, _COVERED))
+        self._closed_up_to = np.minimum(self._closed_up_to, self._beyond(self.front, COVERED))
 
-    def reopen(self) -> None:
-        """Forget the closed nodes, for a new tree."""
-        self._closed, self._closed_up_to = np.zeros(self._engine.m), np.full(self._engine.m, np.inf)
+    @property
+    def reshaped(self) -> float:
+        """The largest factor by which mending has changed a range. The weights were laid out for the first ones."""
+        return float(np.exp(np.abs(np.log(self.span / self._first_span)).max()))
 
     @property
     def outgrown(self) -> bool:

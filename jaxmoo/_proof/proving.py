@@ -1,5 +1,6 @@
 """From a problem and its points to a proved gap."""
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -7,10 +8,11 @@ import numpy as np
 from .._engine import Cloud, Engine, Progress, Stop, rows
 from .._local import scaling, starting
 from . import convexity, relaxations
-from .incumbent import Incumbent, ranges
+from .incumbent import Incumbent
 from .tree import Tree
 
 _SAMPLES = 24  # of the front's points, and as many around them, whose tangents are tried
+_MOST_RESHAPING = 1.5  # of a range, past which the weights no longer suit the front and the tree starts again
 _AIM = 1 - 1e-9  # of the gap that is asked for, so that rounding cannot lift the result above it
 
 
@@ -40,7 +42,7 @@ def _prepared(
     rng = np.random.default_rng(0)
     front = _in_units(engine, front, rng)
     curvature = convexity.checked(engine, outputs, trusted)
-    own = relaxations.prepare(engine, curvature, front, ranges(front.f), variables)
+    own = relaxations.prepare(engine, curvature, front, variables)
     known = engine.dense(front.index, front.z)[rng.integers(len(front.f), size=_SAMPLES)]
     around = known + rng.normal(size=known.shape) * np.geomspace(1e-2, 3, _SAMPLES)[:, None]
     samples = np.clip([*known, *around], own.low[: engine.n], own.high[: engine.n])
@@ -64,22 +66,21 @@ def prove(
     except KeyboardInterrupt:
         return Proof(rows(front, np.argsort(front.f[:, 0])), np.full(len(front.f) + engine.m - 1, np.inf), 0)
     plain = bool(curvature.quadratic.all()) and not engine.feasible.boxed
-    incumbent, nodes, best = Incumbent(engine, front, own.each.weights, own.bounded, gap), 0, None
-    stopped = False
-    while not stopped:
-        incumbent.reopen()
-        tree, before = Tree(engine, own, incumbent, gap * _AIM, plain), incumbent.span
-        try:
-            while not (tree.finished or incumbent.outgrown):
-                tree.advance()
-                bar.phase(f"proving: gap {tree.rough_gap():.3g}, {nodes + tree.nodes:,} nodes", redraw=False)
-                bar.tick()
-        except (Stop, KeyboardInterrupt):
-            stopped = True
-        nodes, latest = nodes + tree.nodes, (tree.shortfalls(), incumbent.front)
-        best = latest if best is None or latest[0].max() <= best[0].max() else best
-        # Nodes that were closed before mending changed a range are bounded again.
-        stopped |= best[0].max() <= gap or bool((incumbent.span == before).all())
-    assert best is not None
+    nodes, best = 0, (np.full(1, np.inf), front)
+    with contextlib.suppress(Stop, KeyboardInterrupt):
+        while True:
+            incumbent = Incumbent(engine, front, own.each.weights, own.bounded, gap)
+            tree = Tree(engine, own, incumbent, gap * _AIM, plain)
+            try:
+                while not (tree.finished or incumbent.outgrown or incumbent.reshaped > _MOST_RESHAPING):
+                    tree.advance()
+                    bar.phase(f"proving: gap {tree.rough_gap():.3g}, {nodes + tree.nodes:,} nodes", redraw=False)
+                    bar.tick()
+            finally:
+                nodes, front, latest = nodes + tree.nodes, incumbent.front, tree.shortfalls()
+                best = (latest, front) if latest.max() <= best[0].max() else best
+            if best[0].max() <= gap or (tree.finished and incumbent.reshaped == 1):
+                break
+            own = relaxations.prepare(engine, curvature, front, variables)  # for the ranges that mending left
     shortfalls, (index, z, f) = best
     return Proof(Cloud(index, z * engine.x_scale.take(index, mode="clip"), f * engine.f_scale), shortfalls, nodes)

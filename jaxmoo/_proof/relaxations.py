@@ -6,8 +6,9 @@ import numpy as np
 
 from .._engine import Cloud, Engine
 from .._inputs import listing
-from .bounds import Iterate, Relaxation, Settings
-from .convexity import Curvature, expanded
+from .bounds import Balls, Iterate, Relaxation, Settings
+from .convexity import Curvature, expanded, tangents_at
+from .incumbent import COVERED, ranges
 
 _WEIGHTS = 41
 _STEEPEST = 12.0  # the logarithm of the largest ratio of two weights: enough to close a corner ten ranges out
@@ -16,6 +17,7 @@ _LARGEST_BARRIER = 200  # the largest n for that search, each step of which cost
 _SAFE = 1 - 1e-6  # of the diagonal that the eigenvalues allow
 _DEFINITE = 1e-8  # the least eigenvalue, at a unit diagonal, that is worth a split
 _ORIGIN_SHARE = 0.6  # of a Hessian that varies: a logistic loss curves most at 0, and steps must not overshoot
+_FENCE_STEPS = np.geomspace(0.25, 1024, 12)  # in the engine's units, where the front spans about 1
 _TOTAL_SPRING = 10.0  # an equation always holds the point, so its spring can be this much stiffer
 
 
@@ -25,9 +27,10 @@ class Relaxations(NamedTuple):
     each: Relaxation
     start: Iterate
     settings: Settings
-    low: np.ndarray  # (n,) the bounds, with those that the total and the leverage imply
+    low: np.ndarray  # (n,) the bounds, with those that the total and the balls imply
     high: np.ndarray
     bounded: np.ndarray  # (m,) whether one objective alone can be bounded
+    exact: bool  # whether the metric holds the true Hessian, at any point and any prices
 
 
 def weight_grid(m: int) -> np.ndarray:
@@ -62,10 +65,24 @@ def diagonals(hessians: np.ndarray) -> np.ndarray:
     return np.maximum(np.where(alone, own, d * definite * own), 0) * _SAFE
 
 
-def _implied(engine: Engine, leverage: float) -> tuple[np.ndarray, np.ndarray]:
-    feasible = engine.feasible
-    reach = leverage / engine.x_scale
-    low, high = np.maximum(feasible.low, -reach).astype(float), np.minimum(feasible.high, reach).astype(float)
+def _rows_and_balls(engine: Engine, sense: np.ndarray) -> tuple[np.ndarray, np.ndarray, Balls]:
+    """The limits that tangents can price, and those on a distance Σ|x − c|."""
+    lengths = engine.x_scale.astype(float)
+    if engine.walls is None or engine.limits is None:
+        return np.zeros(0), np.zeros(0), Balls(np.zeros((0, engine.n)), np.zeros(0), lengths)
+    outputs = (engine.program.joint or engine.program).l1_centres(engine.task.data)
+    centres = {
+        j - engine.m: c for j, c in outputs.items() if j >= engine.m and engine.limits.high[j - engine.m] < np.inf
+    }
+    own = np.isin(np.arange(engine.rows), list(centres))
+    balls = Balls(np.reshape([*centres.values()], (-1, engine.n)) / lengths, engine.limits.high[own], lengths)
+    return np.where((sense > 0) | own, -np.inf, engine.walls.low), np.where(own, np.inf, engine.walls.high), balls
+
+
+def _implied(engine: Engine, balls: Balls) -> tuple[np.ndarray, np.ndarray]:
+    feasible, reach = engine.feasible, balls.radii[:, None] / balls.lengths
+    low = np.vstack([feasible.low, balls.centres - reach]).max(axis=0).clip(max=np.maximum(feasible.low, 0))
+    high = np.vstack([feasible.high, balls.centres + reach]).min(axis=0).clip(min=np.minimum(feasible.high, 0))
     if feasible.total is not None:
         others, slack = 1 - np.eye(engine.n) > 0, engine.eps**0.75 * (1 + abs(feasible.total))
         most, least = (np.where(others, side, 0).sum(axis=1) for side in (high, low))
@@ -73,40 +90,57 @@ def _implied(engine: Engine, leverage: float) -> tuple[np.ndarray, np.ndarray]:
     return low, high
 
 
-def prepare(engine: Engine, curvature: Curvature, front: Cloud, span: np.ndarray, names: list[str]) -> Relaxations:
-    """`front` and `span` are in the engine's units."""
+def _fenced(
+    engine: Engine, i: int, x: np.ndarray, weights: np.ndarray, d: np.ndarray, box: np.ndarray, ceiling: float
+) -> np.ndarray:
+    """Bounds on the one variable that has none, such as an intercept, where weights·F is below the ceiling.
+
+    Tangents at ever further values of it give them. `d` is that sum's diagonal, and `box` (2, n) the known bounds.
+    """
+    far = np.clip(x + np.outer(np.append(-_FENCE_STEPS, _FENCE_STEPS), np.arange(len(x)) == i), *box)
+    f, jacobian = tangents_at(engine, far)
+    slopes = np.einsum("m,kmi->ki", weights, jacobian[:, : engine.m]) - d * far
+    best = np.clip(np.where(d > 0, -slopes / np.where(d > 0, d, 1), np.copysign(np.inf, -slopes)), *box)
+    best[:, i] = 0
+    least = f[:, : engine.m] @ weights + (slopes * (best - far) + d * (best * best - far * far) / 2).sum(axis=1)
+    usable = np.isfinite(least) & (slopes[:, i] != 0)
+    walls, rising = (ceiling - least[usable]) / slopes[usable, i], slopes[usable, i] > 0
+    walls += np.where(rising, 1, -1) * (1 - _SAFE) * (1 + np.abs(walls))
+    return np.array([walls[~rising].max(initial=box[0, i]), walls[rising].min(initial=box[1, i])])
+
+
+def prepare(engine: Engine, curvature: Curvature, front: Cloud, names: list[str]) -> Relaxations:
+    """`front` is in the engine's units."""
     m, n, k, feasible = engine.m, engine.n, engine.rows, engine.feasible
-    weights = weight_grid(m) / span
-    row_low, row_high, leverage = np.zeros(0), np.zeros(0), np.inf
-    if engine.walls is not None and engine.limits is not None:
-        sense, separable = (
-            curvature.sense[m:],
-            (engine.program.joint or engine.program).l1_outputs(engine.task.data)[m:],
-        )
-        leverage = engine.limits.high[separable].min(initial=np.inf)
-        row_low = np.where((sense > 0) | separable, -np.inf, engine.walls.low)
-        row_high = np.where(separable, np.inf, engine.walls.high)
+    weights = weight_grid(m) / ranges(front.f)
+    row_low, row_high, balls = _rows_and_balls(engine, curvature.sense[m:])
     total = (-np.inf, np.inf) if feasible.total is None else (float(feasible.total),) * 2
     row_low, row_high = np.append(row_low, total[0]), np.append(row_high, total[1])
     priced = np.isfinite(row_low) | np.isfinite(row_high)
-    low, high = _implied(engine, leverage)
+    quadratic = curvature.quadratic[np.append(np.ones(m, bool), priced[:-1])].all()
+    low, high = _implied(engine, balls)
 
     origin = np.clip(0, low, high)
     jacobian, own = expanded(engine, np.tile(origin, (m, 1)), np.eye(m, m + k))
     constant = own * curvature.quadratic[:m, None, None]
     diagonal, hessians = diagonals(np.tensordot(weights, constant, 1)), np.tensordot(weights, own, 1)
     closed = (diagonal > 0) | (np.isfinite(low) & np.isfinite(high))
-    if not closed[len(closed) // 2].all():
-        loose = listing(np.array(names)[~closed[len(closed) // 2]])
-        raise ValueError(
-            f"certify needs finite bounds or a strongly convex quadratic objective, and has neither for {loose}. "
-            "Give bounds, as in problem.replace(bounds=(-100, 100))."
+    best, middle = (front.f @ weights.T).argmin(axis=0), len(weights) // 2
+    x, loose = engine.dense(front.index[best], front.z[best]).astype(float), np.flatnonzero(~closed[middle])
+    if len(loose) == 1:
+        i, ceiling = int(loose[0]), weights[middle] @ (front.f.max(axis=0) + COVERED * ranges(front.f))
+        low[i], high[i] = _fenced(
+            engine, i, x[middle], weights[middle], diagonal[middle], np.array([low, high]), ceiling
         )
-    best = (front.f @ weights.T).argmin(axis=0)
-    x = engine.dense(front.index[best], front.z[best]).astype(float)
+    if not np.isfinite([low[loose], high[loose]]).all():
+        raise ValueError(
+            "certify needs finite bounds or a strongly convex quadratic objective, and has neither for "
+            f"{listing(np.array(names)[loose])}. Give bounds, as in problem.replace(bounds=(-100, 100))."
+        )
     slopes = jacobian[0, :m] + np.einsum("mij,kj->kmi", own, x - origin)
     normals = np.tile(np.vstack([jacobian[0, m:], np.ones(n)]), (len(x), 1, 1))
-    if not curvature.quadratic[:m].all() or (curvature.sense[m:] * priced[:-1]).any():
+    exact = bool(curvature.quadratic[:m].all()) and not (curvature.sense[m:] * priced[:-1]).any()
+    if not exact:
         there, varying = expanded(
             engine, x, np.hstack([weights, np.tile(curvature.sense[m:] * priced[:-1], (len(x), 1))])
         )
@@ -118,12 +152,14 @@ def prepare(engine: Engine, curvature: Curvature, front: Cloud, span: np.ndarray
     gradient = np.einsum("km,kmi->ki", weights, slopes)
     values = np.abs(np.linalg.eigvalsh(hessians))
     rho = np.exp(np.log(values + 1e-2 * values.mean(axis=1, keepdims=True) + 1e-12).mean(axis=1))
-    if np.isfinite([low, high]).any():  # against a bound, the slope does what curvature does elsewhere
+    if np.isfinite(
+        np.delete([low, high], loose, axis=1)
+    ).any():  # against a bound, the slope does what curvature does elsewhere
         rho = np.maximum(rho, np.abs(gradient).mean(axis=1) / np.abs(x).max(axis=1, initial=1e-3) / 2)
     springs = rho[:, None] / ((normals * normals).sum(axis=2) + 1e-6) * np.where(row_low == row_high, _TOTAL_SPRING, 1)
     metric = (
         hessians
-        + (rho[:, None] - diagonal)[:, None] * np.eye(n)
+        + ((1 + len(balls.radii)) * rho[:, None] - diagonal)[:, None] * np.eye(n)
         + normals.mT @ ((springs * priced)[..., None] * normals)
     )
     extra = engine.padding.padded_n - n
@@ -131,15 +167,21 @@ def prepare(engine: Engine, curvature: Curvature, front: Cloud, span: np.ndarray
     def wide(array: np.ndarray, axes: int = 1) -> np.ndarray:
         return np.pad(array, [(0, 0)] * (array.ndim - axes) + [(0, extra)] * axes)
 
+    copies = wide(np.repeat(x[:, None], len(balls.radii), axis=1))
     start = Iterate(
-        wide(x),
-        wide(x),
-        wide(diagonal * x - gradient),
-        0 * springs,
-        1e-2 * rho * (x * x).max(axis=1, initial=1e-2),
-        0 * rho,
+        point=wide(x),
+        sparse=wide(x),
+        force=wide(diagonal * x - gradient),
+        prices=0 * springs,
+        threshold=1e-2 * rho * (x * x).max(axis=1, initial=1e-2),
+        inside=copies,
+        pulls=0 * copies,
     )
-    domain = np.array([np.full(n, -np.inf), np.full(n, np.inf)] if curvature.quadratic.all() else [low, high])
-    settings = Settings(0, row_low, row_high, leverage, wide(engine.x_scale.astype(float)), wide(domain))
+    domain = np.array([np.full(n, -np.inf), np.full(n, np.inf)] if quadratic else [low, high])
+    settings = Settings(
+        0, row_low, row_high, Balls(wide(balls.centres), balls.radii, wide(balls.lengths)), wide(domain)
+    )
     each = Relaxation(weights, wide(diagonal), wide(np.linalg.inv(metric), 2), rho, springs)
-    return Relaxations(each, start, settings, wide(low), wide(high), closed[[0, -1]].all(axis=1)[:m])
+    return Relaxations(
+        each, start, settings, wide(low), wide(high), closed[[0, -1]].all(axis=1)[:m] & (not len(loose)), exact
+    )

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._engine import Cloud, Engine, rows, within
 from .._local import starting
-from .bounds import Iterate, Lane, node_bounds
+from .bounds import Iterate, Lane, Result, node_bounds
 from .convexity import refuse_tangent
 from .incumbent import Incumbent
 from .relaxations import Relaxations
@@ -21,7 +21,9 @@ _ROUND_WORK = 3e8  # of the nodes that are split in one round
 _WEIGHTS_IN_A_NODE = 5
 _ITERATIONS, _HARD_ITERATIONS = 10, 40  # from a parent's iterate: for quadratics alone, and for all else
 _THOROUGH = 6  # times as many, at the root and in a leaf
-_LEAF_TURNS = 4
+_LEAF_STIFFNESS = 1, 1, 4, 32, 4, 256, 16, 1  # in each turn: kinks, linear ends and empty leaves need stiff steps
+_LEAF_TURNS = len(_LEAF_STIFFNESS) - 2
+_TRIAL_STIFFNESS = 1.0, 6.0, 36.0  # too little diverges, and a few times too much only slows
 _ROUNDED = 4  # relaxed points that are tried as supports in a round
 
 
@@ -61,7 +63,7 @@ class Tree:
         self._waiting: list[tuple[float, int, Node]] = []
         self._deep: list[Node] = []
         self._busy = [Node(state, np.full(self._count, -np.inf), {})]
-        self._closed_gap = 0.0
+        self._closed_gap, self._stiffness = 0.0, np.ones(self._count)
         self.nodes = 0
 
     @property
@@ -92,6 +94,8 @@ class Tree:
         nodes = self._busy
         if not nodes:
             return
+        if not self.nodes and not self._relaxations.exact:
+            self._calibrate(nodes[0])
         thorough = [node for node in nodes if node.turns or not node.depth]
         promising = []
         for part, factor in (thorough, _THOROUGH), ([node for node in nodes if node.depth and not node.turns], 1):
@@ -186,25 +190,44 @@ class Tree:
         beside = spread[0] - 1 if node.depth % 2 else spread[-1] + 1
         return spread + [beside] * (0 <= beside < self._count)
 
-    def _bound(self, nodes: list[Node], factor: int) -> list[tuple[float, np.ndarray, int]]:
-        """Raise the nodes' bounds, and give each living one's gap, a relaxed point and its weight."""
+    def _boxes(self, nodes: list[Node]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each node's low and high bounds, and a mask of its open variables."""
         engine, own, extra = self._engine, self._relaxations, self._engine.padding.padded_n - self._engine.n
-        chosen = [self._weights(node, factor > 1) for node in nodes]
-        owner, weight = np.repeat(np.arange(len(nodes)), list(map(len, chosen))), np.concatenate(chosen)
         state = np.pad(np.array([node.state for node in nodes]), ((0, 0), (0, extra)), constant_values=OUT)
         least = np.pad(engine.feasible.least, (0, extra))
         low = np.where(state == OUT, 0, np.where(state == POSITIVE, least, own.low))
         high = np.where(state == OUT, 0, np.where(state == NEGATIVE, -least, own.high))
+        return low, high, state == OPEN
+
+    def _calibrate(self, root: Node) -> None:
+        """Where the metric is only a guess, each weight takes the stiffness that bounds the root best."""
+        best = np.full(self._count, -np.inf)
+        for factor in _TRIAL_STIFFNESS:
+            bound = self._relaxed([root], [list(range(self._count))], np.full(self._count, factor), _THOROUGH).bound
+            self._stiffness = np.where(bound > best + self._target, factor, self._stiffness)
+            best = np.maximum(best, bound)
+
+    def _relaxed(self, nodes: list[Node], chosen: list[list[int]], stiffness: np.ndarray, factor: int) -> Result:
+        """One lane for each of each node's chosen weights."""
+        own, boxes = self._relaxations, self._boxes(nodes)
+        owner, weight = np.repeat(np.arange(len(nodes)), list(map(len, chosen))), np.concatenate(chosen)
         room = np.array([self._room(node.state) for node in nodes])
         starts = [node.iterates.get(w, (own.start, w)) for node, its in zip(nodes, chosen) for w in its]
         iterate = Iterate(*(np.array([batch[part][row] for batch, row in starts]) for part in range(len(own.start))))
-        lanes = Lane(low[owner], high[owner], (state == OPEN)[owner], room[owner], rows(own.each, weight), iterate)
-        result = engine.map(
-            node_bounds, own.settings._replace(iterations=factor * self._iterations), lanes, self._chunk
-        )
+        factors = stiffness[weight] * np.take(_LEAF_STIFFNESS, [node.turns for node in nodes])[owner]
+        low, high, is_open = (part[owner] for part in boxes)
+        lanes = Lane(low, high, is_open, room[owner], rows(own.each, weight).stiffened(factors), iterate)
+        settings = own.settings._replace(iterations=factor * self._iterations)
+        result: Result = self._engine.map(node_bounds, settings, lanes, self._chunk)
         if (result.excess > 0).any():
             refuse_tangent("The problem")
-        empty, promising, first = self._out_of_reach(low, high), [], 0
+        return result
+
+    def _bound(self, nodes: list[Node], factor: int) -> list[tuple[float, np.ndarray, int]]:
+        """Raise the nodes' bounds, and give each living one's gap, a relaxed point and its weight."""
+        chosen = [self._weights(node, factor > 1) for node in nodes]
+        result = self._relaxed(nodes, chosen, self._stiffness, factor)
+        empty, promising, first = self._out_of_reach(*self._boxes(nodes)[:2]), [], 0
         for node, its, nothing in zip(nodes, chosen, empty):
             part, first = slice(first, first + len(its)), first + len(its)
             node.bounds[its] = np.maximum(node.bounds[its], result.bound[part])

@@ -45,7 +45,7 @@ def test_a_front_is_certified_or_at_least_kept(folder, capsys):
     assert main(["mine.py", "--certify"]) == 0
     assert "Proved gap: 0.005 of" in capsys.readouterr().out
     (folder / "three.py").write_text(SOURCE.replace("seed=0", "seed=0, m=3"), encoding="utf-8")
-    assert main(["three.py", "--certify", "--time-limit", "0.01", "--save", "f.npz"]) == 1
+    assert main(["three.py", "--certify", "--time-limit", "0.01", "--save", "f.npz"]) == 2
     assert "one or two objectives" in capsys.readouterr().err and len(jaxmoo.load("f.npz"))
 
 

@@ -159,7 +159,7 @@ def test_another_releases_checkpoint_opens_and_finishes_with_no_point_lost(tmp_p
     assert set(map(tuple, opened)) <= set(map(tuple, found)) and len(opened) == min(len(found), points or 2000)
     front = jaxmoo.solve(problem, checkpoint=path, points=points)
     assert front.status == "converged"
-    step = np.abs(np.diff(front.f, axis=0) / np.ptp(front.f, axis=0)).max()  # what thinning may cost
+    step = np.abs(np.diff(front.f, axis=0)).min(axis=1).max()  # what thinning may cost
     assert jaxmoo.metrics.epsilon(front, found) <= (1e-7 if len(found) <= len(front) else step)
     if points is None:
         assert_on_target(front.f, exact_front(*problem.args, 3))
