@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._engine import Model
-from .._sets import Feasible, mix
+from .._sets import Feasible
 
 _RELAXATION = 1.6  # ADMM's usual over-relaxation
 _THRESHOLD_STEPS = 3  # in each iteration, from the last one's threshold

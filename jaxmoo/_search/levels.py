@@ -20,6 +20,7 @@ _FEWEST_DENSE_RAYS = 256  # also for a small front, since thinning needs points 
 
 # Past these works for a try, the denser levels drop a part of their search, whose gain is in narrow dents only.
 _COSTLY = 1e8
+_WIDE, _STRIDE = 50, 8  # from this s on, a support is dozens of swaps from the best, and each solve is dear
 _MOST_COSTLY_POINTS = 600  # they leave gaps of a thousandth of the extent
 _MOST_FOR_DENSE_MOVES = 1e7
 _MOST_FOR_DENT_SHAKES = 1e6
@@ -40,6 +41,7 @@ class Level(NamedTuple):
     shakes: int = 0  # that must fail in a row before a ray is left
     focused: bool = False  # whether moves and shakes keep to the rays where supports cross
     blur: float = 1e-2  # of the kinks; supports compete under the same, so its bias nearly cancels
+    stride: int = 0  # swaps in each leg of a tabu search that comes with every move, so that one round makes many
 
 
 def propose_work(engine: Engine) -> float:
@@ -91,7 +93,9 @@ def plan(engine: Engine, points: int) -> list[Level]:
         return [wider._replace(rays=0, shakes=first.shakes + 2, blur=1e-4)]
     if work > _COSTLY:
         first = first._replace(moves=first.moves // 2, tabu=first.tabu // 2, walkers=0, shakes=1)
-        sparing = [Level(medium, first.beam, first.moves), Level(fine, beam=1, moves=0, blur=1e-3)]
+        if first.tabu and engine.feasible.s >= _WIDE:
+            first = first._replace(beam=1, moves=2, stride=_STRIDE)
+        sparing = [Level(medium, first.beam, first.moves, stride=first.stride), Level(fine, beam=1, moves=0, blur=1e-3)]
         last = Level(_dense_rays(m, min(points, _MOST_COSTLY_POINTS)) - m, beam=1, moves=0, blur=1e-4)
         return [first, *sparing, last]
     second = first._replace(

@@ -189,7 +189,7 @@ class Search:
             return state
         walking = (state.beams.tribe != 0) & bool(level.tabu)
         which = np.concatenate([np.flatnonzero(waiting & walking), np.flatnonzero(waiting & ~walking)])
-        steps = np.where(walking[which], tabu_steps(self.engine) // _WALKER_TABU_SHARE + 1, 0)
+        steps = np.where(walking[which], tabu_steps(self.engine) // _WALKER_TABU_SHARE + 1, level.stride)
         queue = join(state.queue, self._propose(state, rows(state.beams, which), steps, rng))
         return state._replace(beams=state.beams._replace(expanded=state.beams.expanded | waiting), queue=queue)
 
