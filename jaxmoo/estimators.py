@@ -1,11 +1,12 @@
 """scikit-learn estimators that choose a few features, and how much to shrink them, by cross-validation."""
 
 import numbers
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
 
-from ._calls import solve_sizes
+from ._calls import sketch_sizes, solve_sizes
 from ._common import public, require
 from ._inputs import checks, distinct
 from ._models import LinearProblem, in_original_units, least_squares, logistic
@@ -68,7 +69,9 @@ class _SparseModel(SelectorMixin, BaseEstimator):
             chosen.add(names.index(item) if isinstance(item, str) else int(item) % count)
         return sorted(chosen)
 
-    def _fronts(self, X: Any, y: np.ndarray, weights: np.ndarray, rows: int, seed: int) -> tuple[LinearProblem, Sizes]:
+    def _fronts(
+        self, solver: Callable[..., Sizes], X: Any, y: np.ndarray, weights: np.ndarray, rows: int, seed: int
+    ) -> tuple[LinearProblem, Sizes]:
         """Rows of no weight bring every fold to one shape, so that all share their kernels."""
         (X, y, weights), free = _merged(X, y, weights), self._free_indices()
         if not sparse.issparse(X):
@@ -82,7 +85,7 @@ class _SparseModel(SelectorMixin, BaseEstimator):
             labels = {f"x{i}": name for i, name in enumerate(self.feature_names_in_) if name != "intercept"}
             parts = (name.partition(" | ") for name in problem.names or ())
             problem = problem.replace(names=distinct(labels.get(a, a) + b + c for a, b, c in parts))
-        fronts = solve_sizes(problem, points=_POINTS, seed=seed, progress=False)
+        fronts = solver(problem, points=_POINTS, seed=seed, progress=False)
         if any(front.status == "interrupted" for front in fronts.values()):
             raise KeyboardInterrupt
         return problem, fronts
@@ -112,7 +115,7 @@ class _SparseModel(SelectorMixin, BaseEstimator):
         rows, errors = -(-count // step) * step, 0.0
         for train, test in self._folds(X, y, weights, seed):
             own = len(_merged(X[train], y[train], weights[train])[1])
-            problem, fronts = self._fronts(X[train], y[train], weights[train], max(rows, own), seed)
+            problem, fronts = self._fronts(sketch_sizes, X[train], y[train], weights[train], max(rows, own), seed)
             held_X, held_y, held_weights = _merged(X[test], y[test], weights[test])
             models = (
                 [in_original_units(problem, _point(front, each)) for each in _PENALTIES] for front in fronts.values()
@@ -120,7 +123,7 @@ class _SparseModel(SelectorMixin, BaseEstimator):
             errors += np.array(
                 [[held_weights @ self._losses(held_X @ a.T + b, held_y) for a, b in row] for row in models]
             )
-        problem, self.fronts_ = self._fronts(X, y, weights, rows, seed)
+        problem, self.fronts_ = self._fronts(solve_sizes, X, y, weights, rows, seed)
         size, penalty = np.unravel_index(np.argmin(errors), np.shape(errors)) if np.ndim(errors) else (-1, -1)
         self.s_ = list(self.fronts_)[size]
         return in_original_units(problem, _point(self.fronts_[self.s_], _PENALTIES[penalty]))

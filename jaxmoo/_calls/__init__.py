@@ -9,7 +9,7 @@ from .blocks import mohyb, moiht, mosd, mospd, sfsd
 from .certifying import certify
 from .directions import lipschitz, theta, theta_j, theta_l
 from .scalarizing import scalarize
-from .sizing import solve_sizes
+from .sizing import sketch_sizes, solve_sizes
 from .solving import solve
 
 __all__ = [
@@ -24,6 +24,7 @@ __all__ = [
     "mospd",
     "scalarize",
     "sfsd",
+    "sketch_sizes",
     "solve",
     "solve_sizes",
     "theta",

@@ -10,7 +10,7 @@ from .._engine import Engine, Progress
 from .._inputs import checks
 from .._problem import Problem, task_of
 from .._results import Front, Sizes, with_status
-from .._search import InfeasibleError
+from .._search import InfeasibleError, levels
 from .solving import front_of
 
 _OPTIONS = (
@@ -46,6 +46,15 @@ def solve_sizes(problem: Problem, sizes: Iterable[int] | None = None, **options:
     """
     if unknown := sorted(options.keys() - set(_OPTIONS)):
         raise TypeError(f"solve_sizes got {unknown[0]!r}, which is not among {', '.join(_OPTIONS)}.")
+    return _through(problem, sizes, options)
+
+
+def sketch_sizes(problem: Problem, **options: Any) -> Sizes:
+    """`solve_sizes` with a quick search, whose fronts may miss a support."""
+    return _through(problem, None, options | {"planner": levels.sketch})
+
+
+def _through(problem: Problem, sizes: Iterable[int] | None, options: dict[str, Any]) -> Sizes:
     clock = Engine(task_of(problem), options.pop("time_limit", None))
     if sizes is not None and not isinstance(sizes, Iterable):
         raise TypeError(f"sizes must be a list or a range, such as range(1, 6); got {sizes!r}.")

@@ -17,6 +17,7 @@ from .._paper import weighted_sums
 from .._problem import Problem, data_digest, given_points, quick_task_of, refuse_infinities
 from .._results import Front, record_of
 from .._run import Checkpoint, NowhereFiniteError, Options, Outcome, Run, digest
+from .._search import levels
 from .._sets import widened
 from . import given_starts
 from .answers import to_front, warn_unbounded
@@ -84,6 +85,7 @@ def front_of(
     callback: Callable[[Front], Any] | None = None,
     checkpoint: Any = None,
     devices: Sequence[Any] | None = None,
+    planner: levels.Planner = levels.thorough,
 ) -> Front:
     """`solve`, which the front of a `smaller` s may lead."""
     began, engine = time.perf_counter(), Engine(quick_task_of(problem), time_limit, devices, bar)
@@ -103,7 +105,7 @@ def front_of(
     earlier = starts if isinstance(starts, Front) else None
     starts = None if starts is None or earlier is not None else given_starts.checked(problem, starts)
 
-    options = Options(seed, method, starts, bool(explore), target, limit, _widened(engine, smaller))
+    options = Options(seed, method, starts, bool(explore), target, limit, _widened(engine, smaller), planner)
 
     def front(outcome: Outcome) -> Front:
         return to_front(problem, engine, outcome.points, outcome.status, outcome.gurobi_calls)

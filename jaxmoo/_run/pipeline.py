@@ -36,6 +36,7 @@ class Pipeline:
     explore: bool
     points: int
     smaller: Cloud
+    planner: levels.Planner
     report: Callable[[], None]
     licence_failure: LicenceError | None = None
 
@@ -311,9 +312,7 @@ class Pipeline:
     def _search(self, state: State, rng: np.random.Generator) -> State:
         units, found = state.units, self._inward(self.best)
         diagonals = units.diagonals * units.x_scale**2 / units.f_scale[:, None]
-        search = Search(
-            self.engine, (levels.plan_led if self.led else levels.plan)(self.engine, self.points), diagonals
-        )
+        search = Search(self.engine, self.planner(self.engine, self.points, self.led), diagonals)
         progress, solved = search.advance(state.search or search.begin(found, rng), found, rng)
         self._record(solved)
         if not search.finished(progress):

@@ -9,6 +9,7 @@ import numpy as np
 from .._common import Status
 from .._engine import Cloud, Engine, Progress, Stop, empty, extent, merge, reach, rows, thin
 from .._gurobi import Gurobi
+from .._search import levels
 from .checkpoint import Checkpoint, working_state
 from .pipeline import PHASES, Pipeline
 from .rehearsal import rehearse
@@ -26,6 +27,7 @@ class Options(NamedTuple):
     points: int  # aimed at
     most_points: int  # when earlier points need more
     smaller: Cloud  # the front of a smaller s, if it is known
+    planner: levels.Planner
 
 
 class Outcome(NamedTuple):
@@ -54,6 +56,7 @@ class Run:
             options.explore,
             options.points,
             options.smaller,
+            options.planner,
             self._report,
         )
         self.state = self.pipeline.first_state(empty(engine), empty(engine))

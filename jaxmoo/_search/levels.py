@@ -4,6 +4,7 @@ Work is in multiply-adds. The work of a try is that of predicting one support's 
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 from .._engine import Engine, within
@@ -83,7 +84,7 @@ def for_rugged(level: Level) -> Level:
     return level._replace(beam=max(level.beam, 2), walkers=_RUGGED_WALKERS * level.walkers, shakes=max(level.shakes, 2))
 
 
-def plan(engine: Engine, points: int) -> list[Level]:
+def _unled(engine: Engine, points: int) -> list[Level]:
     """Ever denser rays, with less search on each; the last level only fills the front."""
     m, work = engine.m, propose_work(engine) + _STEPS_IN_A_TRY * newton.step_work(engine)
     coarse, medium, fine = (7, 31, 127) if m == 2 else (8 * m, 32 * m, 160 * m)
@@ -118,10 +119,21 @@ def plan(engine: Engine, points: int) -> list[Level]:
     return [first, second, third, Level(rays=_dense_rays(m, points) - m, beam=1, moves=moves, focused=True, blur=1e-4)]
 
 
-def plan_led(engine: Engine, points: int) -> list[Level]:
-    """After the front of a smaller s, whose supports are a move or two from the right ones."""
-    levels = plan(engine, points)
-    if engine.m == 1:
+Planner = Callable[[Engine, int, bool], list[Level]]
+"""From the points wanted, and whether the front of a smaller s leads the search."""
+
+
+def thorough(engine: Engine, points: int, led: bool) -> list[Level]:
+    """The supports of a smaller s are a move or two from the right ones, so the coarsest level is then left out."""
+    levels = _unled(engine, points)
+    if engine.m == 1 or not led:
         return levels
     first, second, *rest = levels
     return [second._replace(walkers=first.walkers // _LED_WALKERS, shakes=1, rays=second.rays // 2), *rest]
+
+
+def sketch(engine: Engine, points: int, led: bool) -> list[Level]:
+    """Swaps on a few rays, with no shakes and no look into dents: enough for a fold that only picks a size."""
+    first = thorough(engine, points, led)[0]
+    swaps = first._replace(beam=min(first.beam, 2), moves=min(first.moves, _MOVES // 2), tabu=0, walkers=0, shakes=0)
+    return [swaps, Level(points - engine.m, beam=1, moves=0, blur=1e-4)]
