@@ -12,7 +12,7 @@ from .operations import Op, run
 
 def _broadcast(value: np.ndarray, op: Op) -> np.ndarray:
     shape, axes = op.params["shape"], op.params["broadcast_dimensions"]
-    return np.broadcast_to(np.expand_dims(value, [axis for axis in range(len(shape)) if axis not in axes]), shape)
+    return np.broadcast_to(np.expand_dims(value, tuple(axis for axis in range(len(shape)) if axis not in axes)), shape)
 
 
 def _slice(value: np.ndarray, op: Op) -> np.ndarray:

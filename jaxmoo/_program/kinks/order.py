@@ -57,7 +57,7 @@ def cuts_of(slot: int, ranks: np.ndarray, ops: Sequence[Op], fixed: Mapping[int,
                 summed(ranks, weights, tuple(op.params["axes"]))
             elif op.name == "dot_general" and np.ndim(others[0]) == 1 and not op.params["dimension_numbers"][1][0]:
                 axes = tuple(op.params["dimension_numbers"][0][side])
-                along = np.expand_dims(others[0], [axis for axis in range(ranks.ndim) if axis not in axes[:1]])
+                along = np.expand_dims(others[0], tuple(axis for axis in range(ranks.ndim) if axis not in axes[:1]))
                 summed(ranks, weights * along, axes) if axes else each_alone(ranks)
             else:
                 each_alone(ranks)
