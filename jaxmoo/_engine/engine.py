@@ -93,7 +93,11 @@ class Engine:
         self.local_cost = (self.program.joint or self.program).cost(self.width)[0]
         with precision(self.dtype):
             self._data, self._hessians = self.placement.replicate((task.data, task.hessians))
-        self.limits, self.walls = task.limits, task.limits and task.limits.walls(self.dtype)
+        centres = self.program.joint.l1_centres(task.data) if self.program.joint else {}
+        self.limits = task.limits
+        self.walls = task.limits and task.limits.walls(
+            self.dtype, {output - self.m: c for output, c in centres.items() if output >= self.m}
+        )
         self.rows = len(task.limits.low) if task.limits else 0
         self.kinked = bool(self.program.kinks)
         entries = sum(math.prod(kink.kind.shape) for kink in self.program.kinks)

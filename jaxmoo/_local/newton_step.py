@@ -11,6 +11,7 @@ from .._engine import Model
 from .._sets import Piece, Step, best_weights, minimax, mix
 from .keeper import Keeper, Unlimited
 from .line_search import ARMIJO, FAR, backtrack, first, rounding
+from .orthants import Orthants
 
 _TRUST = 10.0  # the longest step, in units of the point's own size
 _MAX_ITER = 80  # enough to run away to FAR, or to cross a flat valley
@@ -45,6 +46,7 @@ class Shot(NamedTuple):
     penalties: Any  # (k,) the weights of their misses in the line search
     lift: Any  # (k,) added to their blurred values
     settled: Any  # whether the last step was the last on its smooth problem
+    sided: Any  # whether its distances are now linear, as in `orthants`
     miss: Any  # how far z is from keeping those; if that is not 0, f is NaN
     stuck: Any  # steps in a row that could not lower the miss
     iterations: Any
@@ -96,15 +98,18 @@ def _sharpened(lane: Shot, settled: Array) -> Shot:
 
 def newton_round(model: Model, settings: Settings, lane: Shot) -> Shot:
     """Kernel: a bounded number of steps."""
-    m, kinked, walls, joint = len(lane.f), bool(model.program.kinks), model.arrays.walls, model.joint()
-    exact, piece, eps = joint.on(lane.index), model.feasible.piece(lane.index, lane.z), jnp.finfo(lane.z.dtype).eps
+    m, kinked, limits, joint = len(lane.f), bool(model.program.kinks), model.arrays.walls, model.joint()
+    exact, whole, eps = joint.on(lane.index), model.feasible.piece(lane.index, lane.z), jnp.finfo(lane.z.dtype).eps
+    orthants = Orthants.on(limits, lane.index, model.arrays.x_scale) if limits and len(limits.centres) else None
 
     def excess(f: Array) -> Array:
         return (lane.blend * (f[:m] - settings.ideal)).sum(axis=1) - lane.anchor
 
     def step(lane: Shot) -> Shot:
         z, weights, tol = lane.z, lane.weights, lane.tol / (1 + lane.damping / _SLIGHT_DAMPING)
-        objectives = joint.blurred(lane.blur).on(lane.index) if kinked else exact
+        objectives, piece, walls = joint.blurred(lane.blur).on(lane.index) if kinked else exact, whole, limits
+        if orthants:
+            objectives, piece, walls = orthants.around(z, lane.sided, objectives, whole)
         if kinked:
             tol = jnp.minimum(jnp.where(lane.blur > lane.least_blur, jnp.inf, tol), _KINK_TOL * lane.blur)
         multipliers = mix(weights, lane.blend)
@@ -157,6 +162,10 @@ def newton_round(model: Model, settings: Settings, lane: Shot) -> Shot:
             lane, hopeless, kept = keeper.judged(lane, best, z, exact.values(z)[m:] if kinked else f[m:])
             lane = lane._replace(settled=settled | ~moved)
             kept |= kinked & (lane.blur > lane.least_blur)
+            if orthants:
+                pull = mix(best.weights, slopes) + mix(best.prices, jacobian[m:]) + best.shift
+                lane, turns = orthants.judged(lane, z, pull, whole, kept, hopeless)
+                kept, hopeless = kept & ~turns, hopeless & ~turns
         status = first(
             (~finite, NON_FINITE),
             ((far & moved & (t - excess(f).max() > STILL_FALLING)) | (t < -(FAR**2)), UNBOUNDED),
@@ -173,8 +182,8 @@ def newton_round(model: Model, settings: Settings, lane: Shot) -> Shot:
         )
         return _sharpened(lane, (status == CONVERGED) | ((status == MAX_ITER) & ~moved & ~hopeless)) if kinked else lane
 
-    start, stop = lane._replace(z=piece.project(lane.z)), lane.iterations + settings.steps
+    start, stop = lane._replace(z=whole.project(lane.z)), lane.iterations + settings.steps
     end = lax.while_loop(lambda lane: (lane.status == RUNNING) & (lane.iterations < stop), step, start)
     f = exact.values(end.z)[:m] if kinked else end.soft
-    reachable = piece.reachable()
+    reachable = whole.reachable()
     return end._replace(f=jnp.where(reachable & (end.miss == 0), f, jnp.nan), miss=jnp.where(reachable, end.miss, 0))

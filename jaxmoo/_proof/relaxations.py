@@ -70,12 +70,10 @@ def _rows_and_balls(engine: Engine, sense: np.ndarray) -> tuple[np.ndarray, np.n
     lengths = engine.x_scale.astype(float)
     if engine.walls is None or engine.limits is None:
         return np.zeros(0), np.zeros(0), Balls(np.zeros((0, engine.n)), np.zeros(0), lengths)
-    outputs = (engine.program.joint or engine.program).l1_centres(engine.task.data)
-    centres = {
-        j - engine.m: c for j, c in outputs.items() if j >= engine.m and engine.limits.high[j - engine.m] < np.inf
-    }
-    own = np.isin(np.arange(engine.rows), list(centres))
-    balls = Balls(np.reshape([*centres.values()], (-1, engine.n)) / lengths, engine.limits.high[own], lengths)
+    places = engine.walls.distances.argmax(axis=1)
+    capped = engine.limits.high[places] < np.inf
+    own = np.isin(np.arange(engine.rows), places[capped])
+    balls = Balls(engine.walls.centres[capped] / lengths, engine.limits.high[places[capped]], lengths)
     return np.where((sense > 0) | own, -np.inf, engine.walls.low), np.where(own, np.inf, engine.walls.high), balls
 
 

@@ -85,7 +85,7 @@ def proposals(
         query, exchange = shots, Exchange(shortlist, propose, Curvatures(diagonals))
     return engine.map(
         exchange,
-        (engine.walls,) if engine.rows else (),
+        (engine.walls._replace(distances=None, centres=None),) if engine.walls else (),  # so n stays out of the kernel
         Question(shots, seeds, steps, broad, query),
         expansion_chunk(engine, pool),
     )

@@ -19,6 +19,8 @@ class Walls(NamedTuple):
     high: Any
     curved: Any  # 1 for a nonlinear row, else 0
     size: Any
+    distances: Any  # (d, k) a 1 at each row that is Σ|x − c|
+    centres: Any  # (d, n) their c, in the user's units
 
     def missed(self, c: Array) -> Array:
         """How far each value is above its limits, or below them if negative."""
@@ -45,11 +47,14 @@ class Limits(NamedTuple):
         largest = np.append(np.where(largest > 0, largest, 1), np.ones(len(self.low) - len(largest)))
         return np.where(np.isfinite(nearer), nearer, largest)
 
-    def walls(self, dtype: np.dtype) -> Walls:
+    def walls(self, dtype: np.dtype, centres: dict[int, np.ndarray]) -> Walls:
+        """`centres` has the c of each row that is Σ|x − c|."""
         size = 2.0 ** np.round(np.log2(self._sizes()))
         low, high = self.low / size, self.high / size
         curved = np.arange(len(low)) >= len(self.matrix)
-        return Walls(*(part.astype(dtype) for part in (low, high, curved, size)))
+        distances = np.array([*centres], int)[:, None] == np.arange(len(low))
+        stacked = np.reshape([*centres.values()], (-1, self.matrix.shape[1]))
+        return Walls(*(part.astype(dtype) for part in (low, high, curved, size, distances, stacked)))
 
     def broken(self, x: np.ndarray, c: np.ndarray) -> np.ndarray:
         """A mask (points, rows), from dense points and their rows' values."""

@@ -82,6 +82,21 @@ def test_leverage_turnover_and_tracking_error_together():
     assert_matches(jaxmoo.solve(pickle.loads(pickle.dumps(problem))), mean, covariance, 3, (-0.3, 1), rows)
 
 
+def test_a_sale_that_uses_up_the_turnover_leaves_no_dust_and_loses_nothing():
+    mean, covariance, _ = market(1)
+    held = np.append(np.full(4, 0.25), np.zeros(N - 4))
+    front = jaxmoo.solve(problems.portfolio(mean, covariance, 4, previous=held, turnover=0.5, maximize="return"))
+    sold = (front.x[:, :4] == 0).any(axis=1)
+    assert front.status == "converged" and sold.sum() > 100
+    for x, (variance, gain) in zip(front.x[sold][::40], front.f[sold][::40]):
+        # Nothing else may be sold, so the limit is the same as these bounds.
+        low, high = np.where(x > 0, held, 0), 1.0 * (x > 0)
+        rows = LinearConstraint(np.ones(N), 1, 1), LinearConstraint(mean, gain - 1e-12, np.inf)
+        best = minimize(lambda y: y @ covariance @ y, x, bounds=[*zip(low, high)], constraints=rows, tol=1e-14)
+        assert variance <= best.fun + 1e-6
+    assert (front.x[sold, :4] == 0.25).any(axis=1).mean() > 0.5
+
+
 def test_a_nonconvex_equation():
     centre = np.array([3.0, 0.5, -2, 1])
     sphere = NonlinearConstraint(lambda x: x @ x, 1, 1)

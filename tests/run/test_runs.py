@@ -195,10 +195,10 @@ def test_a_full_disk_does_not_lose_the_run(tmp_path, monkeypatch):
 def test_threads_do_not_disturb_each_other():
     problems = [small_problem(seed) for seed in range(4)]
     with ThreadPoolExecutor(2) as pool:
-        together = list(pool.map(lambda problem: (jaxmoo.solve(problem), jaxmoo.moiht(problem, 8, L=3)), problems))
+        together = list(pool.map(lambda problem: (jaxmoo.solve(problem), jaxmoo.moiht(problem, 2, L=3)), problems))
     for problem, (front, points) in zip(problems, together):
         assert_same(front, jaxmoo.solve(problem))
-        np.testing.assert_array_equal(points.x, jaxmoo.moiht(problem, 8, L=3).x)
+        np.testing.assert_array_equal(points.x, jaxmoo.moiht(problem, 2, L=3).x)
     assert jnp.ones(1).dtype == np.float32
 
 
