@@ -16,7 +16,7 @@ from jax import lax
 MOST_INTEGER = 2**24
 
 _KINDS: dict[str, Any] = {"i": np.int32, "b": bool}
-_ON_SUPPORT = {"index", "z", "moving"}
+_ON_SUPPORT = {"index", "z", "below", "moving"}
 _ON_ALL = {"x", "jacobian", "diagonals"}
 
 

@@ -51,7 +51,7 @@ def begin(
         penalties=each(0, 0),
         lift=each(0, 0),
         settled=np.ones(k, bool),
-        sided=np.zeros(k, bool),
+        below=np.zeros(z.shape, bool),
         miss=each(0),
         stuck=counts.copy(),
         iterations=counts,

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from .._common import CONVERGED, MAX_ITER, NON_FINITE, RUNNING, UNBOUNDED
 from .._engine import Model
+from .._program import Program
 from .._sets import Piece, Step, best_weights, minimax, mix
 from .keeper import Keeper, Unlimited
 from .line_search import ARMIJO, FAR, backtrack, first, rounding
@@ -46,7 +47,7 @@ class Shot(NamedTuple):
     penalties: Any  # (k,) the weights of their misses in the line search
     lift: Any  # (k,) added to their blurred values
     settled: Any  # whether the last step was the last on its smooth problem
-    sided: Any  # whether its distances are now linear, as in `orthants`
+    below: Any  # (w,) the side taken by each variable that rests at the centre of a distance, as in `orthants`
     miss: Any  # how far z is from keeping those; if that is not 0, f is NaN
     stuck: Any  # steps in a row that could not lower the miss
     iterations: Any
@@ -96,11 +97,18 @@ def _sharpened(lane: Shot, settled: Array) -> Shot:
     return lane._replace(blur=jnp.where(sharpens, blur, lane.blur), status=jnp.where(sharpens, RUNNING, lane.status))
 
 
+def _needs_blur(joint: Program, m: int) -> bool:
+    """Whether there are kinks besides those of limits on distances, which `orthants` takes as they are."""
+    kinked = joint.kinked_outputs()
+    return bool(kinked[:m].any() or (kinked & ~joint.l1_outputs())[m:].any())
+
+
 def newton_round(model: Model, settings: Settings, lane: Shot) -> Shot:
     """Kernel: a bounded number of steps."""
-    m, kinked, limits, joint = len(lane.f), bool(model.program.kinks), model.arrays.walls, model.joint()
+    m, limits, joint = len(lane.f), model.arrays.walls, model.joint()
+    kinked = _needs_blur(joint.program, m)
     exact, whole, eps = joint.on(lane.index), model.feasible.piece(lane.index, lane.z), jnp.finfo(lane.z.dtype).eps
-    orthants = Orthants.on(limits, lane.index, model.arrays.x_scale) if limits and len(limits.centres) else None
+    orthants = Orthants.on(limits, whole, lane.index, model.arrays.x_scale) if limits and len(limits.centres) else None
 
     def excess(f: Array) -> Array:
         return (lane.blend * (f[:m] - settings.ideal)).sum(axis=1) - lane.anchor
@@ -109,7 +117,7 @@ def newton_round(model: Model, settings: Settings, lane: Shot) -> Shot:
         z, weights, tol = lane.z, lane.weights, lane.tol / (1 + lane.damping / _SLIGHT_DAMPING)
         objectives, piece, walls = joint.blurred(lane.blur).on(lane.index) if kinked else exact, whole, limits
         if orthants:
-            objectives, piece, walls = orthants.around(z, lane.sided, objectives, whole)
+            objectives, piece, walls = orthants.around(lane, objectives)
         if kinked:
             tol = jnp.minimum(jnp.where(lane.blur > lane.least_blur, jnp.inf, tol), _KINK_TOL * lane.blur)
         multipliers = mix(weights, lane.blend)
@@ -163,9 +171,10 @@ def newton_round(model: Model, settings: Settings, lane: Shot) -> Shot:
             lane = lane._replace(settled=settled | ~moved)
             kept |= kinked & (lane.blur > lane.least_blur)
             if orthants:
-                pull = mix(best.weights, slopes) + mix(best.prices, jacobian[m:]) + best.shift
-                lane, turns = orthants.judged(lane, z, pull, whole, kept, hopeless)
-                kept, hopeless = kept & ~turns, hopeless & ~turns
+                pull = mix(best.weights, slopes) + hessian @ d + mix(best.prices, jacobian[m:]) + best.shift
+                below, crosses = orthants.crossed(lane, z, pull, best.prices)
+                lane = lane._replace(below=below, stuck=jnp.where(crosses, 0, lane.stuck))
+                kept, hopeless = kept & ~crosses, hopeless & ~crosses
         status = first(
             (~finite, NON_FINITE),
             ((far & moved & (t - excess(f).max() > STILL_FALLING)) | (t < -(FAR**2)), UNBOUNDED),

@@ -84,12 +84,31 @@ class Program:
         known = degrees(self.ops)
         return by_entry(self.ops, self.output, self.m, lambda slot: known.get(slot, 0), self.data_slots)
 
+    def kinked_outputs(self) -> np.ndarray:
+        """(m,) whether a blur may change each output."""
+        if (smooth := self.smooth) is None:
+            return np.zeros(self.m, bool)
+        blurred = set(smooth.data_slots) - set(self.data_slots)
+        for op in smooth.ops:
+            if blurred.intersection(op.inputs):
+                blurred.update(op.outputs)
+        return by_entry(smooth.ops, smooth.output, self.m, blurred.__contains__)
+
+    def l1_outputs(self) -> np.ndarray:
+        """(m,) whether each output is Σ|x − c|."""
+        return self._centre_slots >= 0
+
     def l1_centres(self, data: Sequence[Array]) -> dict[int, np.ndarray]:
         """For each output that is Σ|x − c|, its c (n,)."""
-        makers, fixed = {slot: op for op in self.ops for slot in op.outputs}, self._start(data) | {0: 0.0}
+        fixed, slots = self._start(data) | {0: 0.0}, self._centre_slots.tolist()
+        return {j: np.broadcast_to(np.asarray(fixed[slot], float), self.n) for j, slot in enumerate(slots) if slot >= 0}
+
+    @functools.cached_property
+    def _centre_slots(self) -> np.ndarray:
+        """(m,) the slot of each output's c: 0 for the origin, and −1 for any other function than Σ|x − c|."""
+        makers, fixed = {slot: op for op in self.ops for slot in op.outputs}, {0, *self.data_slots}
 
         def centre_slot(slot: int) -> int:
-            """0 for the origin, and −1 for any other function."""
             for name in "reduce_sum", "abs":
                 if slot not in makers or makers[slot].name != name or makers[slot].takes[0].shape != (self.n,):
                     return -1
@@ -99,8 +118,7 @@ class Program:
                 return max(op.inputs)
             return -1 if slot else 0
 
-        slots = by_entry(self.ops, self.output, self.m, centre_slot).astype(int).tolist()
-        return {j: np.broadcast_to(np.asarray(fixed[slot], float), self.n) for j, slot in enumerate(slots) if slot >= 0}
+        return by_entry(self.ops, self.output, self.m, centre_slot).astype(int)
 
     def _start(self, data: Sequence[Array]) -> dict[int, Any]:
         return dict(zip(self.data_slots, data))

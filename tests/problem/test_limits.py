@@ -97,6 +97,19 @@ def test_a_sale_that_uses_up_the_turnover_leaves_no_dust_and_loses_nothing():
     assert (front.x[sold, :4] == 0.25).any(axis=1).mean() > 0.5
 
 
+def test_a_distance_may_share_its_kink_with_another_limit():
+    mean, covariance, _ = market(4)
+
+    def exposures(x):
+        sizes = jnp.abs(x)
+        return jnp.stack([sizes.sum(), sizes[:4].sum()])
+
+    limits = NonlinearConstraint(exposures, -np.inf, [1.4, 0.3])
+    problem = problems.portfolio(mean, covariance, 3, bounds=(-0.3, 1), constraints=limits, maximize="return")
+    rows = [("ineq", lambda x: [1.4 - np.abs(x).sum(), 0.3 - np.abs(x[:4]).sum()])]
+    assert_matches(jaxmoo.solve(problem), mean, covariance, 3, (-0.3, 1), rows)
+
+
 def test_a_nonconvex_equation():
     centre = np.array([3.0, 0.5, -2, 1])
     sphere = NonlinearConstraint(lambda x: x @ x, 1, 1)
