@@ -21,6 +21,7 @@ _BLOCK = 24
 _EXACT_WORK = 1e10  # a second or two; past it, the Hessian's diagonal is sampled
 _SWEEPS, _SAMPLES = 4, 8  # units need only be right to a factor of two
 _ON_THE_WAY = np.array([1e-4, 1e-2, 1])  # shares of the way to a lane that ran away
+_BEYOND = np.array([1e2, 1e4])  # times the entries that ran away; the others have found their places
 _ABYSS = 1e6  # a fall that needs no second look, as along a curved valley
 _NOISE = 1e-10  # an objective whose minimum is this much nearer than another's is at its minimum, up to rounding
 
@@ -147,18 +148,20 @@ def blend(span: np.ndarray, eps: float) -> np.ndarray:
 
 
 def check_bounded(engine: Engine, lanes: Shot, objective: np.ndarray) -> None:
-    """Raise `RunawayError` if a lane ran away, and its objective is seen to keep falling on the way there.
+    """Raise `RunawayError` if a lane ran away, and its objective is seen to keep falling on the way there and beyond.
 
-    A lane may also drift far along a ray or a plateau on which nothing changes.
+    A lane may also drift far along a ray or a plateau on which nothing changes, while it gains in other directions.
     """
     if not (away := np.flatnonzero(lanes.status == UNBOUNDED)).size:
         return
     home = engine.dense(*(part[None] for part in engine.feasible.witness))
-    path = home + _ON_THE_WAY[:, None, None] * (engine.dense(lanes.index[away], lanes.z[away]) - home)
+    far, feasible = engine.dense(lanes.index[away], lanes.z[away]), engine.feasible
+    beyond = np.clip(far * _BEYOND[:, None, None], feasible.low, feasible.high)
+    path = np.vstack([home + _ON_THE_WAY[:, None, None] * (far - home), np.where(np.abs(far) > FAR**0.5, beyond, far)])
     f = engine.evaluate(path.reshape(-1, engine.n)).reshape(len(path), len(away), engine.m)
     own = f[:, np.arange(len(away)), objective[away]]
-    falling = (np.diff(own, axis=0) < -STILL_FALLING).all(axis=0) | (own[0] - own[-1] > _ABYSS)
-    if (falling := falling | (own[-1] < -FAR)).any():
+    plunges = (own[0] - own[len(_ON_THE_WAY) - 1] > _ABYSS) | (own < -FAR).any(axis=0)
+    if (falling := plunges | (own[1:] < own[:-1] - STILL_FALLING).all(axis=0)).any():
         raise RunawayError(np.unique(objective[away][falling]))
 
 

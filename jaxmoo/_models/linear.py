@@ -86,7 +86,9 @@ def _logistic_loss(scores: list[jax.Array], signs: jax.Array) -> jax.Array:
 
 
 def _softmax_loss(scores: list[jax.Array], one_hot: jax.Array) -> jax.Array:
-    return functools.reduce(jnp.logaddexp, scores) - sum(score * one_hot[:, k] for k, score in enumerate(scores))
+    """From each class's lead over the true one, so that a tiny loss and its derivatives are not lost to rounding."""
+    true = sum(score * one_hot[:, k] for k, score in enumerate(scores))
+    return functools.reduce(jnp.logaddexp, [(score - true) * (1 - one_hot[:, k]) for k, score in enumerate(scores)])
 
 
 def _objectives(loss: Callable[..., jax.Array], outputs: int, intercept: bool, w: jax.Array, args: Any) -> Any:

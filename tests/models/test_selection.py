@@ -111,6 +111,15 @@ def test_weights_repeat_rows_and_sparse_data_change_nothing(build):
         build(X, y, 2, weights=counts - 1)
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_softmax_on_separable_classes_keeps_its_digits_and_stays_near():
+    X = 3 * np.random.RandomState(0).uniform(size=(10, 3))
+    front = jaxmoo.solve(jaxmoo.problems.logistic(X, X[:, 0].astype(int), 2, intercept=True))
+    assert front.status == "converged" and 0 < front.f[0, 0] < 1e-6 and np.abs(front.x).max() < 1e4
+    each_its_own = jaxmoo.problems.logistic(np.eye(3), [0, 1, 2], 3, standardize=False)
+    assert each_its_own.evaluate(50 * np.eye(3).ravel())[0] == pytest.approx(2 * np.exp(-50), rel=1e-9, abs=0)
+
+
 def test_a_softmax_counts_features_and_keeps_free_columns():
     rng = np.random.default_rng(0)
     X = pd.DataFrame(rng.normal(3, 2, size=(90, 4)), columns=[*"abcd"])

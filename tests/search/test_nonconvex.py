@@ -47,3 +47,23 @@ def test_the_end_is_the_best_point_of_a_surface_of_minimisers():
 def test_an_objective_that_falls_slowly_for_ever_is_unbounded():
     with pytest.warns(UserWarning, match="unbounded"):
         assert jaxmoo.solve(jaxmoo.Problem(lambda x: (x @ x, -jnp.log1p(x @ x) + x[0]), 4, 2)).status == "unbounded"
+
+
+def test_a_slow_fall_is_seen_while_another_variable_rests_at_its_minimum():
+    problem = jaxmoo.Problem(lambda x: (x @ x, (x[1] - 1) ** 2 - jnp.arcsinh(x[0])), 4, 2)
+    with pytest.warns(UserWarning, match="unbounded"):
+        assert jaxmoo.solve(problem).status == "unbounded"
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_loss_that_levels_off_while_its_intercepts_drift_is_not_unbounded():
+    X = 3 * np.random.RandomState(2).uniform(size=(10, 3))
+    one_hot, X = np.eye(3)[X[:, 0].astype(int)], (X - X.mean(axis=0)) / X.std(axis=0)
+
+    def objectives(w):
+        scores = X @ w[:9].reshape(3, 3).T + w[9:]
+        every = jnp.logaddexp(jnp.logaddexp(scores[:, 0], scores[:, 1]), scores[:, 2])
+        return jnp.mean(every - (scores * one_hot).sum(axis=1)), w[:9] @ w[:9] / 2
+
+    front = jaxmoo.solve(jaxmoo.Problem(objectives, 12, 2, groups=[0, 1, 2] * 3 + [3] * 3, free=[9, 10, 11]))
+    assert front.status != "unbounded" and front.f[0, 0] < 1e-6
