@@ -9,7 +9,7 @@ import numpy as np
 from .._common import NON_FINITE, TIME_LIMIT, Status, warn
 from .._engine import Cloud, Engine
 from .._inputs import signed
-from .._problem import Problem, structure_of
+from .._problem import Problem, reference_task_of, structure_of
 from .._results import Front
 
 
@@ -65,8 +65,7 @@ class Points:
 def to_points(problem: Problem, engine: Engine, lanes: Any) -> Points:
     """From lanes with `index`, `z`, `status` and `iterations`, on an engine that was not rescaled."""
     x = engine.dense(lanes.index, lanes.z) + 0.0
-    with engine.unwatched():
-        f = engine.evaluate(x)
+    f = Engine(reference_task_of(problem)).evaluate(x)
     codes = np.where(np.isfinite(f).all(axis=1), np.where(lanes.status < 0, TIME_LIMIT, lanes.status), NON_FINITE)
     return Points(
         x,

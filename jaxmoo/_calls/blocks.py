@@ -13,7 +13,7 @@ from .._gurobi import Gurobi
 from .._inputs import checks
 from .._local import scaling, starting
 from .._paper import Oracle, Schedule, lipschitz, nearest
-from .._problem import Problem, refuse_infinities, task_of
+from .._problem import Problem, own_values, reference_task_of, refuse_infinities, task_of
 from .._results import Front
 from .._sets import compress
 from . import given_starts
@@ -312,7 +312,7 @@ def sfsd(
     return to_front(
         problem,
         engine,
-        rows(found, thin(found.f, budget.points)),
+        own_values(reference_task_of(problem), rows(found, thin(found.f, budget.points)))[0],
         status,
         engine.gurobi_calls + getattr(starts, "gurobi_calls", 0),
     )

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._common import CONVERGED, MAX_ITER, NON_FINITE, RUNNING
-from .._engine import At, Engine, Stop, slopes
+from .._engine import Engine, Stop
 from .._gurobi import Gurobi
 from .._inputs import listing
 from .._local import ARMIJO
@@ -34,8 +34,8 @@ def refuse_constraints(engine: Engine, call: str, linear_too: bool = True) -> No
 
 def expanded(engine: Engine, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """F and its Jacobian at one dense point."""
-    f, jacobian = engine.map(slopes, (), At(x[None]), 1)
-    return f[0], jacobian[0]
+    f, jacobian = engine.slopes(x[None])
+    return f[0, : engine.m], jacobian[0, : engine.m]
 
 
 def descend(engine: Engine, x: np.ndarray, L: float | None, fixed: bool, tol: float, max_iter: int) -> Ended:

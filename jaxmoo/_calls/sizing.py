@@ -1,11 +1,12 @@
 """`solve_sizes`: one run through several s."""
 
 import os
+import time
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from .._common import Status, public
+from .._common import CUT_SHORT, Status, public
 from .._engine import Engine, Progress
 from .._inputs import checks
 from .._problem import Problem, task_of
@@ -25,7 +26,6 @@ _OPTIONS = (
     "checkpoint",
     "devices",
 )
-_ENDS_THE_RUN = (Status.time_limit, Status.stopped, Status.interrupted)
 
 
 @public
@@ -55,7 +55,9 @@ def sketch_sizes(problem: Problem, **options: Any) -> Sizes:
 
 
 def _through(problem: Problem, sizes: Iterable[int] | None, options: dict[str, Any]) -> Sizes:
-    clock = Engine(task_of(problem), options.pop("time_limit", None))
+    began, time_limit = time.perf_counter(), options.pop("time_limit", None)
+    clock = Engine(task_of(problem, time_limit), time_limit)
+    clock.began = began
     if sizes is not None and not isinstance(sizes, Iterable):
         raise TypeError(f"sizes must be a list or a range, such as range(1, 6); got {sizes!r}.")
     wanted = sorted(
@@ -65,7 +67,7 @@ def _through(problem: Problem, sizes: Iterable[int] | None, options: dict[str, A
     last, checkpoint, refusal = None, options.pop("checkpoint", None), ValueError("sizes is empty; give at least one.")
     with Progress(options.pop("progress", None)) as bar:
         for s in wanted:
-            if last is not None and last.status in _ENDS_THE_RUN:
+            if last is not None and last.status in CUT_SHORT:
                 fronts[s] = last
                 continue
             bar.prefix = f"s = {s} of {wanted[-1]}, "

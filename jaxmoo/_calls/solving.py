@@ -4,17 +4,26 @@ import contextlib
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from .._common import public
+from .._common import CUT_SHORT, public
 from .._engine import Cloud, Engine, Progress, empty, merge
 from .._inputs import checks
 from .._local import starting
 from .._paper import weighted_sums
-from .._problem import Problem, data_digest, given_points, quick_task_of, refuse_infinities
+from .._problem import (
+    Problem,
+    corrected,
+    data_digest,
+    given_points,
+    own_values,
+    quick_task_of,
+    reference_task_of,
+    refuse_infinities,
+)
 from .._results import Front, record_of
 from .._run import Checkpoint, NowhereFiniteError, Options, Outcome, Run, digest
 from .._search import levels
@@ -25,6 +34,7 @@ from .constrained import refuse_constraints
 
 _POINTS = 1500  # on a curve: about 1,000 leave no gap that matters, and breaks waste some
 _MOST_POINTS = 2000
+_ENTRIES = 4_000_000  # of dense points at a time
 
 
 @public
@@ -88,7 +98,7 @@ def front_of(
     planner: levels.Planner = levels.thorough,
 ) -> Front:
     """`solve`, which the front of a `smaller` s may lead."""
-    began, engine = time.perf_counter(), Engine(quick_task_of(problem), time_limit, devices, bar)
+    began, engine = time.perf_counter(), Engine(quick_task_of(problem, time_limit), time_limit, devices, bar)
     engine.began = began
     seed = checks.whole(seed, "seed", 0)
     method = checks.one_of(method, "method", ("moiht", "mospd", "mohyb", *weighted_sums.SOLVERS))
@@ -110,24 +120,35 @@ def front_of(
     def front(outcome: Outcome) -> Front:
         return to_front(problem, engine, outcome.points, outcome.status, outcome.gurobi_calls)
 
-    def prepare() -> tuple[Cloud, Checkpoint | None]:
-        points = empty(engine) if earlier is None else adopted(problem, engine, earlier)
+    def saved() -> Checkpoint | None:
         if checkpoint is None:
-            return points, None
+            return None
         identity = {key: getattr(options, key) for key in ("seed", "method", "explore", "points")}
         identity["starts"] = _identity(starts if earlier is None else earlier)
         if smaller is not None:
             identity["smaller size"] = _identity(smaller)
         identity |= {"size": [problem.n, problem.s, problem.m, problem.dtype.name], "data": data_digest(problem)}
-        return points, Checkpoint(checkpoint, engine, identity)
+        return Checkpoint(checkpoint, engine, identity)
 
-    run = Run(engine, options, bar, None if callback is None else lambda outcome: callback(front(outcome)))
-    try:
+    def run(known: Cloud, saved: Callable[[], Checkpoint | None]) -> Outcome:
+        report = None if callback is None else lambda outcome: callback(front(outcome))
         with _shared_interrupt(engine):
-            outcome = run.finish(prepare)
+            return Run(engine, options, bar, report).finish(known, saved)
+
+    known = empty(engine) if earlier is None else adopted(problem, engine, earlier)
+    try:
+        known = _projected(engine, [starts]) if isinstance(starts, np.ndarray) else known
+        outcome = run(known, saved)
     except NowhereFiniteError:
         refuse_infinities(problem.args)
         raise
+    found, misled = own_values(reference_task_of(problem), outcome.points)
+    while len(misled.f) and corrected(problem, misled) and outcome.status not in CUT_SHORT:
+        engine = Engine(quick_task_of(problem), time_limit, devices, bar)
+        engine.began = began
+        outcome = run(merge(found, own_values(reference_task_of(problem), known)[0]), lambda: None)
+        found, misled = own_values(reference_task_of(problem), outcome.points)
+    outcome = outcome._replace(points=found)
     if outcome.unbounded.any():
         warn_unbounded(problem, np.flatnonzero(outcome.unbounded))
     return front(outcome)
@@ -152,10 +173,16 @@ def adopted(problem: Problem, engine: Engine, earlier: Front, where: str = "star
     placing = given_points.placing_of_result(earlier, problem, where)
     if placing is None and earlier.n != engine.n:
         raise ValueError(f"{where} is a front of {earlier.n} variables, and the problem has {engine.n}.")
-    parts, rows = [empty(engine)], max(1, 4_000_000 // max(engine.n, earlier.n))
+    rows = max(1, _ENTRIES // max(engine.n, earlier.n))
+    parts = (earlier[start : start + rows].x for start in range(0, len(earlier), rows))
+    return _projected(engine, (given_points.placed(x, placing, engine.n) for x in parts))
+
+
+def _projected(engine: Engine, batches: Iterable[np.ndarray]) -> Cloud:
+    """The best of the feasible points nearest to some dense ones."""
+    parts = [empty(engine)]
     with engine.unwatched():
-        for start in range(0, len(earlier), rows):
-            x = given_points.placed(earlier[start : start + rows].x, placing, engine.n)
+        for x in batches:
             index, z = starting.project(engine, x)
             parts.append(Cloud(index, z, engine.admitted(index, z)))
     return merge(*parts)

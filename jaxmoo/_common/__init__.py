@@ -3,13 +3,14 @@
 It imports nothing from the others.
 """
 
-from .caller import public, warn
+from .caller import log, public, warn
 from .optional import require
 from .release import release_tag
-from .status import CONVERGED, MAX_ITER, NON_FINITE, RUNNING, TIME_LIMIT, UNBOUNDED, WAITING, Status
+from .status import CONVERGED, CUT_SHORT, MAX_ITER, NON_FINITE, RUNNING, TIME_LIMIT, UNBOUNDED, WAITING, Status
 
 __all__ = [
     "CONVERGED",
+    "CUT_SHORT",
     "MAX_ITER",
     "NON_FINITE",
     "RUNNING",
@@ -17,6 +18,7 @@ __all__ = [
     "UNBOUNDED",
     "WAITING",
     "Status",
+    "log",
     "public",
     "release_tag",
     "require",

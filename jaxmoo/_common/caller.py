@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import logging
 import warnings
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
@@ -9,6 +10,9 @@ from typing import ParamSpec, TypeVar
 import numpy as np
 
 _OURS = {__name__.partition(".")[0], "contextlib"}
+log = logging.getLogger("jaxmoo")
+"""For what costs time and changes no result."""
+
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 

@@ -30,6 +30,8 @@ class Status(enum.StrEnum):
     unbounded = enum.auto()
 
 
+CUT_SHORT = Status.time_limit, Status.stopped, Status.interrupted
+
 # Kernels hold a status as its position in Status; a lane that is still going has a negative code.
 CONVERGED, MAX_ITER, TIME_LIMIT, STOPPED, INTERRUPTED, NON_FINITE, UNBOUNDED = range(len(Status))
 RUNNING, WAITING = -1, -2

@@ -22,7 +22,19 @@ from .engine import Engine, Stop, Task, within
 from .kernels import CHUNK, Exchange, Generic
 from .lanes import assign, join, rows
 from .model import OTHER_OFFSET, Model, Objectives, agreed
-from .oracles import WIDE_BLUR, At, Expansion, Probe, Slopes, expansion, far_sighted, kink_arguments, slopes
+from .oracles import (
+    WIDE_BLUR,
+    At,
+    Expansion,
+    OnSupport,
+    Probe,
+    Slopes,
+    expansion,
+    far_sighted,
+    kink_arguments,
+    local_slopes,
+    slopes,
+)
 from .packing import MOST_INTEGER
 from .progress import Progress
 
@@ -39,6 +51,7 @@ __all__ = [
     "Generic",
     "Model",
     "Objectives",
+    "OnSupport",
     "Probe",
     "Progress",
     "Slopes",
@@ -53,6 +66,7 @@ __all__ = [
     "far_sighted",
     "join",
     "kink_arguments",
+    "local_slopes",
     "merge",
     "nondominated",
     "nondominated_within",

@@ -1,13 +1,36 @@
 """Running a batch's chunks on several threads. Chunks are independent, so the result does not depend on that."""
 
 import collections
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
 from .devices import CORES
 
+_GLANCE = 0.05  # seconds between two looks at the clock, while waiting
 _helpers = ThreadPoolExecutor(max(CORES - 1, 1), "jaxmoo-chunks")
+
+
+def wait_for(futures: Sequence[Future], check: Callable[[], None]) -> None:
+    """Wait in a way that Ctrl-C, or an error from `check`, can end."""
+    while wait(futures, _GLANCE).not_done:
+        check()
+
+
+def abandonable(work: Callable[[], None], check: Callable[[], None]) -> None:
+    """Run `work` in a thread that is left behind if the wait is ended, since a compiled call cannot be stopped."""
+    done: Future = Future()
+
+    def run() -> None:
+        try:
+            done.set_result(work())
+        except BaseException as error:
+            done.set_exception(error)
+
+    threading.Thread(target=run, name="jaxmoo-call", daemon=True).start()
+    wait_for([done], check)
+    done.result()
 
 
 def run_all(

@@ -20,6 +20,7 @@ import numpy as np
 from .._common import release_tag
 from .._program import Program, precision
 from . import disk
+from .chunks import wait_for
 from .devices import CORES, Placement
 from .kernels import Generic, Signature, batched
 from .packing import Layout
@@ -78,9 +79,10 @@ class Compiler:
                 memory.popitem(last=False)
         return built
 
-    def executable(self, signature: Signature, operands: Operands, built: Built) -> Callable[..., Any]:
-        """Wait for a batch. One that could not be loaded is compiled afresh."""
+    def executable(self, signature: Signature, operands: Operands, built: Built, check: Callable[[], None]) -> Any:
+        """Wait for a batch, and `check` the clock meanwhile. One that could not be loaded is compiled afresh."""
         with contextlib.nullcontext() if built.executable.done() else self._busy():
+            wait_for([built.executable], check)
             if built.executable.exception() is not None:
                 built = self.request(signature, operands, trust_disk=False)
             return built.executable.result()
@@ -129,7 +131,8 @@ class Compiler:
         def build() -> Any:
             with precision(dtype):
                 executable = placement.compile(lowered, signature.brief, signature.small)
-            if home:  # this must come before the executable's first run
+            # Compiling sets up what a call out of XLA needs, such as LAPACK's addresses, and loading would not.
+            if home and "custom_call" not in lowered.as_text():  # this must come before the executable's first run
                 with contextlib.suppress(Exception):  # not every backend can serialise
                     from jax.experimental.serialize_executable import serialize
 

@@ -11,15 +11,15 @@ import numpy as np
 
 from .._common import RUNNING, Status
 from .._inputs import checks
-from .._program import Program, precision
+from .._program import Form, Program, precision
 from .._sets import Feasible, Limits, padded
-from .chunks import run_all
+from .chunks import abandonable, run_all
 from .compiler import Compiler, Operands
 from .devices import Placement
 from .kernels import Exchange, Generic, Kernel, Signature
 from .lanes import assign, count, rows
 from .model import Arrays
-from .oracles import At, expansion, joint_values, values
+from .oracles import At, Slopes, expansion, joint_values, slopes, values
 from .packing import Padding, pack, unpack
 from .progress import Progress
 
@@ -36,6 +36,9 @@ _LIGHT = 1e5
 
 _NARROW = 32
 """Up to this width, the sums in a kernel on a support are small."""
+
+_GRACE = 5.0
+"""Seconds past the time limit that a call may take, if the run has no front without it."""
 
 _DENSE = (values, joint_values, expansion)
 
@@ -65,6 +68,8 @@ class Task(NamedTuple):
     dtype: np.dtype
     limits: Limits | None = None
     hessians: jax.Array | None = None  # (m, n, n), if they are known to be constant
+    plain: Form | None = None  # the function as plain JAX runs it
+    widened: bool = False  # whether that is in 32 bits, and `program` in 64
 
 
 class Engine:
@@ -129,6 +134,25 @@ class Engine:
             if interrupted or late:
                 raise Stop(Status.interrupted if interrupted else Status.time_limit)
 
+    def _check_alone(self) -> None:
+        """`check` in the middle of a wait, which several processes do not reach together."""
+        if not self.placement.shared:
+            self.check()
+
+    def _waiting(self) -> Callable[[], None]:
+        """A check for the wait on a call that starts now."""
+        deadline = time.perf_counter() + max(self.remaining(), 0) + _GRACE
+
+        def check() -> None:
+            self._check_alone()
+            if not self.watching and time.perf_counter() > deadline:
+                raise TimeoutError(
+                    "The objectives did not return within the time limit, so there is no front. If they hold a loop "
+                    "that may not end, limit its steps; otherwise allow more time."
+                )
+
+        return check
+
     @contextlib.contextmanager
     def unwatched(self) -> Iterator[None]:
         """A block that the time limit does not cut."""
@@ -147,6 +171,11 @@ class Engine:
     def dense_chunk(self, most: int) -> int:
         """`chunk` for kernels that take Jacobians in all n variables."""
         return self.chunk(most, (self.m + 2) * self.cost, (self.m + 2) * (self._held + 6 * self.n))
+
+    def local_chunk(self, most: int) -> int:
+        """`chunk` for kernels that take Jacobians on a support."""
+        outputs = self.m + self.rows
+        return self.chunk(most, (outputs + 2) * self.local_cost, self.local_floats(self.width, outputs))
 
     def local_floats(self, width: int, directions: int) -> float:
         """Floats held by a lane that takes derivatives along some directions on a support."""
@@ -225,18 +254,25 @@ class Engine:
                         state, *asking = step(state, *oracle(*asking))
                 done[chunk] = placement.fetch(state)
 
-            try:  # callbacks into the user's Python may not expect two threads
-                threads = placement.threads if self.program.shareable else 1
-                run_all(chunks, work, threads, lambda: precision(dtype), self.check)
+            def run(check: Callable[[], None]) -> None:
+                with precision(dtype):  # callbacks into the user's Python may not expect two threads
+                    threads = placement.threads if self.program.shareable else 1
+                    run_all(chunks, work, threads, lambda: precision(dtype), check)
+
+            try:
+                if self.program.habits.may_stall and not placement.shared:
+                    abandonable(lambda: run(self.check), self._waiting())
+                else:
+                    run(self.check)
             finally:
-                if order := sorted(done):
+                if order := sorted(done.copy()):
                     which = (np.array(order)[:, None] * size + np.arange(size)).ravel()
                     which = which[which < total]
                     deliver(which, unpack(result, np.concatenate([done[i] for i in order])[: len(which)], padding))
 
     def _bound(self, signature: Signature, built: Any, settings: Any) -> Callable[..., Any]:
         operands = self._operands(signature.kernel)
-        executable = self._compiler.executable(signature, operands, built)
+        executable = self._compiler.executable(signature, operands, built, self._check_alone)
         return lambda *packed: executable(*operands.leaves, settings, *packed)
 
     def map(self, kernel: Kernel | Exchange, settings: Any, lanes: Any, size: int, brief: bool = False) -> Any:
@@ -272,12 +308,17 @@ class Engine:
             return np.zeros((0, self.m), self.dtype)
         return self.map(values, (), At(x.astype(self.dtype, copy=False)), self.dense_chunk(8), self.cost < _LIGHT)
 
-    def broken(self, x: np.ndarray) -> np.ndarray:
-        """Which of the user's constraints (k, rows) each dense point breaks."""
+    def slopes(self, x: np.ndarray) -> Slopes:
+        """F and then the constraints' values (k, outputs), and their Jacobians (k, outputs, n), at dense points."""
+        return self.map(slopes, (), At(x.astype(self.dtype, copy=False)), self.dense_chunk(8))
+
+    def broken(self, x: np.ndarray, outputs: np.ndarray | None = None) -> np.ndarray:
+        """Which of the user's constraints (k, rows) each dense point breaks, given all `outputs` if they are known."""
         if self.limits is None or self.walls is None or not len(x):
             return np.zeros((len(x), self.rows), bool)
-        both = self.map(joint_values, (), At(x.astype(self.dtype, copy=False)), self.dense_chunk(8), self.cost < _LIGHT)
-        return self.limits.broken(x * self.x_scale, both[:, self.m :] * self.walls.size)
+        if outputs is None:
+            outputs = self.map(joint_values, (), At(x.astype(self.dtype)), self.dense_chunk(8), self.cost < _LIGHT)
+        return self.limits.broken(x * self.x_scale, outputs[:, self.m :] * self.walls.size)
 
     def admitted(self, index: np.ndarray, z: np.ndarray) -> np.ndarray:
         """F at sparse points, with NaN for those that break one of the user's constraints."""

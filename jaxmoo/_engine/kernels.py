@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._common import RUNNING
-from .._program import Program
+from .._program import Program, one_matrix_at_a_time
 from .model import Model
 from .packing import Layout, join_row, split_row
 
@@ -62,12 +62,14 @@ def batched(
 ) -> Callable[..., tuple[Any, ...]]:
     """(*arrays, settings, lanes[, answers]) -> results[, queries]. Tracing it adds the result's layout to `layouts`."""
 
+    generic = isinstance(signature.kernel, Generic)
+
     def batch(*inputs: Any) -> tuple[Any, ...]:
         arrays, (settings, *packed) = (
             structure.unflatten(inputs[: structure.num_leaves]),
             inputs[structure.num_leaves :],
         )
-        first = arrays if isinstance(signature.kernel, Generic) else Model(program, arrays)
+        first = arrays if generic else Model(program, arrays)
         settings = split_row(signature.settings, settings)
 
         def one(row: Any, *answer: Any) -> tuple[Any, ...]:
@@ -80,7 +82,9 @@ def batched(
                 return (new,)
             return jnp.where(lane.status == RUNNING, new, row), join_row(result.query, dtype)[1]
 
+        if program.habits.solitary and not generic:
+            return jax.lax.map(lambda rows: one(*rows), packed)
         return jax.vmap(one, axis_name=CHUNK)(*packed)
 
     batch.__name__ = signature.function.__name__
-    return batch
+    return one_matrix_at_a_time(batch) if program.habits.factorises and not generic else batch

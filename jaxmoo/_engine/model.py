@@ -50,9 +50,15 @@ class Objectives(NamedTuple):
 
     def jacobian(self, z: Array) -> tuple[Array, Array]:
         """Values (m,) and Jacobian (m, w)."""
-        derive = jax.jacrev if self.program.gradient == "reverse" else jax.jacfwd
-        jacobian, f = derive(lambda z: (self._off_zero(z),) * 2, has_aux=True)(z)
+        if self.program.gradient == "reverse":
+            f, pull = jax.vjp(self._off_zero, z)
+            jacobian = self._each(pull, jnp.eye(len(f), dtype=z.dtype))[0]
+        else:
+            jacobian, f = jax.jacfwd(lambda z: (self._off_zero(z),) * 2, has_aux=True)(z)
         return self.values(z) if self.program.steep else f, jacobian
+
+    def _each(self, function: Callable[[Array], Any], rows: Array) -> Any:
+        return jax.lax.map(function, rows) if self.program.habits.solitary else jax.vmap(function)(rows)
 
     def expansion(self, z: Array, weights: Array) -> tuple[Array, Array, Array]:
         """Values, Jacobian and the Hessian of weights·F, from one pass where the program allows."""
@@ -94,7 +100,8 @@ class Objectives(NamedTuple):
         def difference(v: Array) -> Array:
             size = jnp.abs(v).max()
             step = jnp.finfo(z.dtype).eps ** (1 / 3) * (1 + jnp.abs(z).max()) / jnp.where(size > 0, size, 1)
-            return (gradient(z + step * v) - gradient(z - step * v)) / (2 * step)
+            ahead, behind = self._each(gradient, jnp.stack([z + step * v, z - step * v]))
+            return (ahead - behind) / (2 * step)
 
         if self.program.hessian == "forward":
             return lambda v: jax.jvp(gradient, (z,), (v,))[1]
@@ -106,7 +113,7 @@ class Objectives(NamedTuple):
         """The Hessian (w, w) of weights·F. Only for a support or a shortlist, never for all of a large n."""
         if self.hessians is not None:
             return sum(weight * hessian for weight, hessian in zip(weights, self.hessians))  # type: ignore[return-value]
-        return jax.vmap(self.curvature(z, weights))(jnp.eye(len(z), dtype=z.dtype))
+        return self._each(self.curvature(z, weights), jnp.eye(len(z), dtype=z.dtype))
 
 
 class Arrays(NamedTuple):

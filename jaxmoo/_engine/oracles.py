@@ -16,6 +16,18 @@ class At(NamedTuple):
     x: Any
 
 
+class OnSupport(NamedTuple):
+    """A sparse point, and how blurred the kinks are."""
+
+    index: Any
+    z: Any
+    blur: Any
+
+
+class Local(NamedTuple):
+    z: Any
+
+
 class Slopes(NamedTuple):
     f: Any  # (m,)
     jacobian: Any  # (m, n)
@@ -49,8 +61,15 @@ def joint_values(model: Model, _: tuple[()], lane: At) -> Array:
 
 
 def slopes(model: Model, _: tuple[()], lane: At) -> Slopes:
-    """Kernel: F and its Jacobian."""
-    return Slopes(*model.whole().jacobian(lane.x))
+    """Kernel: F and then the constraints' values, and their Jacobian."""
+    return Slopes(*model.joint().whole().jacobian(lane.x))
+
+
+def local_slopes(model: Model, _: tuple[()], lane: OnSupport) -> tuple[Array, Array, Local]:
+    """Kernel: the same on a support: the true values, and the values and Jacobian with the kinks blurred."""
+    joint = model.joint()
+    soft, jacobian = joint.blurred(lane.blur).on(lane.index).jacobian(lane.z)
+    return joint.on(lane.index).values(lane.z), soft, Local(jacobian)
 
 
 def expansion(model: Model, _: tuple[()], lane: Probe) -> Expansion:
@@ -66,6 +85,6 @@ def far_sighted(model: Model, part: Callable[[Model], Objectives], z: Array, wei
     return Expansion(*part(model.blurred(blur)).jacobian(z), part(model.blurred(WIDE_BLUR)).hessian(z, weights))
 
 
-def kink_arguments(model: Model, _: tuple[()], lane: At) -> tuple[Array, ...]:
-    """Kernel: the size of what each kink acts on."""
+def kink_arguments(model: Model, _: tuple[()], lane: At) -> tuple[tuple[Array, ...], ...]:
+    """Kernel: the values that each kink acts on."""
     return tuple(model.program.kink_arguments(model.arrays.data, lane.x[: model.program.n] * model.arrays.x_scale))

@@ -23,6 +23,11 @@ _SWEEPS, _SAMPLES = 4, 8  # units need only be right to a factor of two
 _ON_THE_WAY = np.array([1e-4, 1e-2, 1])  # shares of the way to a lane that ran away
 _BEYOND = np.array([1e2, 1e4])  # times the entries that ran away; the others have found their places
 _ABYSS = 1e6  # a fall that needs no second look, as along a curved valley
+_STEADY = 0.999  # of the fall before; a logarithm falls by the same each time
+_ROUNDED_GAIN = (
+    1.5  # a slope that is rounding error promises eps² of the value, and a true one far more than this power
+)
+_OVERSHADOWED = 1e-24, 1e-4  # shares of the first units, between which those at a second point are true and needed
 _NOISE = 1e-10  # an objective whose minimum is this much nearer than another's is at its minimum, up to rounding
 
 
@@ -122,11 +127,14 @@ def _lengths(engine: Engine, gradient: np.ndarray, diagonal: np.ndarray, f_scale
     return np.maximum(np.where(known, lengths, usual), feasible.least)
 
 
-def guess(engine: Engine, index: np.ndarray, z: np.ndarray, rng: np.random.Generator) -> tuple[Units, np.ndarray]:
+def guess(engine: Engine, base: Cloud, rng: np.random.Generator) -> tuple[Units, np.ndarray]:
     """Units from the derivatives at one point, and the size (m, n) of the Jacobian there."""
-    gradient, diagonal = derivatives(engine, index, z, rng)
+    gradient, diagonal = derivatives(engine, base.index[0], base.z[0], rng)
     feasible, count = engine.task.feasible, max(engine.feasible.s, 3)
     with np.errstate(all="ignore"):
+        known = np.where(diagonal > 0, gradient**2 / diagonal, gradient**2 / diagonal.max(axis=1, keepdims=True))
+        saddle = np.fmax.reduce(known, axis=1) < engine.eps**_ROUNDED_GAIN * np.abs(base.f[0])
+        gradient = np.where(saddle[:, None], 0, gradient)
         steps = np.array([_median(row) for row in gradient / diagonal])
         gradient = np.where((steps < _NOISE * np.nanmax([*steps, 0]))[:, None], 0, gradient)
         gains = gradient * np.minimum(gradient / diagonal, feasible.high - feasible.low)
@@ -140,6 +148,29 @@ def guess(engine: Engine, index: np.ndarray, z: np.ndarray, rng: np.random.Gener
             diagonal,
             engine.kink_sizes,
         ), gradient
+
+
+def levelled(engine: Engine, base: Cloud, gradient: np.ndarray) -> Cloud:
+    """The base with its free variables at their best; or, for one objective with none, its steepest variable.
+
+    A target's mean of a million is an intercept's to remove, and says nothing of the front's size.
+    """
+    free, (index,), (z,) = engine.feasible.free, base.index, base.z
+    if not len(free):
+        steepest = (gradient[0] * engine.x_scale).argmax()
+        if engine.m > 1 or engine.feasible.grouped or z.any():
+            return rows(base, slice(0))
+        index = np.append(steepest, np.full(len(z) - 1, engine.n)).astype(index.dtype)
+    else:
+        index = np.where(np.isin(index, free) | (z != 0), index, engine.n)
+    lanes = newton.run(engine, newton.weighted_sums(index[None], z[None], np.ones((1, engine.m))))
+    return cloud(rows(lanes, lanes.status != UNBOUNDED))
+
+
+def overshadowed(first: Units, second: Units) -> bool:
+    """Whether the second units are far finer than the first, and yet more than rounding error."""
+    shares = second.f_scale / first.f_scale
+    return bool(shares.min() < _OVERSHADOWED[1] and shares.min() > _OVERSHADOWED[0])
 
 
 def blend(span: np.ndarray, eps: float) -> np.ndarray:
@@ -160,8 +191,10 @@ def check_bounded(engine: Engine, lanes: Shot, objective: np.ndarray) -> None:
     path = np.vstack([home + _ON_THE_WAY[:, None, None] * (far - home), np.where(np.abs(far) > FAR**0.5, beyond, far)])
     f = engine.evaluate(path.reshape(-1, engine.n)).reshape(len(path), len(away), engine.m)
     own = f[:, np.arange(len(away)), objective[away]]
-    plunges = (own[0] - own[len(_ON_THE_WAY) - 1] > _ABYSS) | (own < -FAR).any(axis=0)
-    if (falling := plunges | (own[1:] < own[:-1] - STILL_FALLING).all(axis=0)).any():
+    plunges, falls = (own[0] - own[len(_ON_THE_WAY) - 1] > _ABYSS) | (own < -FAR).any(axis=0), -np.diff(own, axis=0)
+    # What stays above 0 and falls ever more slowly may well be a sum of squares.
+    negative, steady = (own < 0).any(axis=0), falls[-1] >= _STEADY * falls[-2]
+    if (falling := (plunges & negative) | ((falls > STILL_FALLING).all(axis=0) & (negative | steady))).any():
         raise RunawayError(np.unique(objective[away][falling]))
 
 
@@ -182,15 +215,13 @@ def ends(engine: Engine, u: np.ndarray) -> Cloud:
     return cloud(rows(lanes, places(objective, value) == 0))
 
 
-def refine(engine: Engine, units: Units, gradient: np.ndarray, corners: Cloud) -> Units:
-    """Units in which the front, as far as its `corners` show it, spans about 1."""
+def refine(engine: Engine, units: Units, gradient: np.ndarray, corners: Cloud, centre: np.ndarray) -> Units:
+    """Units in which the front, as far as its `corners` show it, spans about 1 around the dense `centre`."""
     f_scale = units.f_scale * _power_of_two(extent(corners.f))
     with np.errstate(all="ignore"):
         lengths = _lengths(engine, gradient, units.diagonals, f_scale)
     # The derivatives were taken at one point. Where the corners show lengths of another order, they win.
-    sizes = np.abs(
-        corners.z * units.x_scale.take(corners.index, mode="clip") / lengths.take(corners.index, mode="clip")
-    )
+    sizes = (engine.dense(corners.index, corners.z) - centre) * units.x_scale / lengths
     size = np.linalg.norm(sizes, axis=1).max()
     lengths *= size / np.clip(size, 1 / 4, 4) if size > 1e-6 else 1
     return units._replace(x_scale=_power_of_two(lengths), f_scale=f_scale)

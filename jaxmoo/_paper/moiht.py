@@ -44,7 +44,7 @@ class Iterate(NamedTuple):
 @Generic
 def moiht_step(feasible: Feasible, settings: Settings, lane: Iterate, answer: Slopes) -> Iterate:
     """Kernel: move to the proposed point if its values allow, and bound θ_L there."""
-    proposal, x, (f, jacobian) = lane.bounds, lane.query.x, answer
+    proposal, x, (f, jacobian) = lane.bounds, lane.query.x, (part[: len(lane.f)] for part in answer)
     d = x - feasible.spread(lane.index, lane.z)
     finite, fresh = jnp.isfinite(f).all() & jnp.isfinite(jacobian).all(), jnp.isinf(lane.f).any()
     ceiling = lane.f + (lane.jacobian * d).sum(axis=1) + lane.L / 2 * (d * d).sum()  # Lemma 3.6

@@ -54,6 +54,7 @@ class Pair(NamedTuple):
 @Generic
 def mospd_descend(feasible: Feasible, schedule: Schedule, lane: Pair, answer: Slopes) -> Pair:
     """Kernel: judge the query by Armijo's test, and then halve the step or start the next."""
+    answer = Slopes(*(part[: len(lane.f)] for part in answer))
     y, u, fresh = feasible.spread(lane.index, lane.z), lane.query.x, lane.trial == 0
 
     def penalised(x: Array, f: Array) -> Array:

@@ -5,8 +5,18 @@ It turns a function, data and constraints into the `Task` that the engine runs.
 
 from . import bound_forms, given_points
 from .arguments import refuse_infinities
+from .judge import own_values
 from .objectives import Convex
-from .problem import Problem, data_digest, known_convex, quick_task_of, structure_of, task_of
+from .problem import (
+    Problem,
+    corrected,
+    data_digest,
+    known_convex,
+    quick_task_of,
+    reference_task_of,
+    structure_of,
+    task_of,
+)
 from .rows import Constraint
 
 __all__ = [
@@ -14,10 +24,13 @@ __all__ = [
     "Convex",
     "Problem",
     "bound_forms",
+    "corrected",
     "data_digest",
     "given_points",
     "known_convex",
+    "own_values",
     "quick_task_of",
+    "reference_task_of",
     "refuse_infinities",
     "structure_of",
     "task_of",

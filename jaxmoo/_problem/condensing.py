@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._engine import At, Engine, Task, slopes
+from .._engine import Engine, Task
 from .._program import precision, trace
+from . import judge
 
 _MOST_ENTRIES = 3e7  # in the Hessians
 _LEAST_ROWS = 1000  # with fewer, the rows cost less than the rest of a step
 _FAR = 2.0**80  # from there, the gradient at 0 is below the rounding of the Hessian's column
 _NEARLY_PERFECT = 1e-5  # a least value below this share of that at 0 would lose too many digits to cancellation
-_LANES = 32
 
 
 def _expanded(x: Array, constant: Array, slope: Array, hessian: Array, *factored: Array) -> list[Array]:
@@ -30,7 +30,7 @@ def condensed(task: Task) -> Task | None:
     engine = Engine(task)
 
     def at(x: np.ndarray) -> Any:
-        return engine.map(slopes, (), At(x), engine.dense_chunk(_LANES))
+        return engine.slopes(x)
 
     f, jacobian = at(np.vstack([np.zeros(n), _FAR * np.eye(n)]))
     constant, slope, hessian = f[0], jacobian[0], np.moveaxis(jacobian[1:] - jacobian[0], 0, 1) / _FAR
@@ -38,10 +38,12 @@ def condensed(task: Task) -> Task | None:
         return None
     hessian = (hessian + hessian.mT) / 2
     factor, target = np.zeros((m, n, n)), np.zeros((m, n))
+    trials = [np.random.default_rng(0).standard_normal(n)]  # and the minimisers, where the most digits cancel
     for j in np.flatnonzero(slope.any(axis=1) & (np.diagonal(hessian, axis1=1, axis2=2) >= 0).all(axis=1)):
         length = np.sqrt(np.where(hessian[j].diagonal() > 0, hessian[j].diagonal(), 1))
         balanced = hessian[j] / length / length[:, None]
         centre = -np.linalg.solve(balanced + n * engine.eps * np.eye(n), slope[j] / length) / length
+        trials.append(centre)
         if abs(constant[j] + slope[j] @ centre / 2) >= _NEARLY_PERFECT * abs(constant[j]):
             continue
         # About its minimiser, as a sum of squares, the objective keeps its digits where it is nearly 0.
@@ -52,6 +54,5 @@ def condensed(task: Task) -> Task | None:
             constant[j], slope[j], hessian[j], target[j] = least - gradient @ centre, gradient, 0, factor[j] @ centre
     traced = trace(_expanded, n, task.dtype, [constant, slope, hessian, *([factor, target] if factor.any() else [])])
     with precision(task.dtype):
-        return task._replace(
-            program=traced.program, data=traced.data, hessians=None if factor.any() else jnp.asarray(hessian)
-        )
+        small = task._replace(**traced.rewritten._asdict(), hessians=None if factor.any() else jnp.asarray(hessian))
+    return small if judge.agrees(task, small, np.array(trials)) else None

@@ -12,10 +12,10 @@ import jax
 import numpy as np
 
 from .._common import public, warn
-from .._engine import Engine, Task
+from .._engine import Cloud, Engine, Task
 from .._inputs import Structure, checks, distinct, numeric, signed, tables
-from .._program import as_bytes, on_host, precision, trace
-from . import given_points, rows
+from .._program import Form, as_bytes, on_host, precision, trace
+from . import given_points, judge, rows
 from .arguments import refuse_nan
 from .condensing import condensed
 from .conflicts import starting_point
@@ -68,8 +68,8 @@ class Problem:
     maximize: tuple[int, ...]
     _given: dict[str, Any]
     _structure: Structure | None
-    _condensed: list[Task | None]  # filled by the first solve, and shared with other sizes
-    _task: Task
+    _forms: dict[str, Task]  # the task, once "checked" and once "quick"; shared with other sizes
+    _task: Task  # as it was traced
     _digest: str
 
     @public
@@ -102,7 +102,7 @@ class Problem:
         names = given["names"] or (structure and tuple(distinct(structure.names())))
         feasible = build_feasible(n, s, names, dtype, *flat_arguments(given, structure))
         function = WholeFunction(given, n, names, dtype, structure)
-        program, data, captured, crossed = trace(function, n, dtype, arrays := function.arrays)
+        (program, data), plain, widened, captured, crossed = trace(function, n, dtype, arrays := function.arrays)
         if crossed:
             warn(
                 f"The objectives combine an array of shape ({crossed}, 1) with one of shape ({crossed},), which "
@@ -131,8 +131,8 @@ class Problem:
             maximize=function.maximize,
             _given=given,
             _structure=structure,
-            _condensed=[],
-            _task=_met(Task(program, data, feasible, dtype, limits), function.constraints),
+            _forms={},
+            _task=_met(Task(program, data, feasible, dtype, limits, None, plain, widened), function.constraints),
             _digest=hashlib.sha256("".join(digests).encode()).hexdigest(),
         )
 
@@ -151,11 +151,10 @@ class Problem:
     def __reduce__(self) -> tuple[Any, ...]:
         import cloudpickle
 
-        state = vars(self) | {
-            "_condensed": [],
-            "_task": (tuple(map(on_host, self._task.data)), self._task.feasible, self._task.limits),
-        }
-        return _unpickled, (type(self), cloudpickle.dumps(state), self._task.program.key)
+        task = self._task
+        forms = [(form.program.key, tuple(map(on_host, form.data))) for form in (task, task.plain or task)]
+        state = vars(self) | {"_forms": {}, "_task": (forms, task.feasible, task.limits)}
+        return _unpickled, (type(self), cloudpickle.dumps(state))
 
     def __repr__(self) -> str:
         return f"Problem(n={self.n}, s={self.s}, m={self.m})"
@@ -186,23 +185,42 @@ class Problem:
         x = numeric.narrowed(given_points.read(x, self, "x"), self.dtype, "x")
         if x.ndim not in (1, 2) or x.shape[-1] != self.n:
             raise ValueError(f"x has shape {x.shape}; give one point ({self.n},) or a batch (k, {self.n}).")
-        return signed(Engine(self._task).evaluate(x.reshape(-1, self.n)), self.maximize).reshape(*x.shape[:-1], self.m)
+        f = Engine(reference_task_of(self)).evaluate(x.reshape(-1, self.n))
+        return signed(f, self.maximize).reshape(*x.shape[:-1], self.m)
 
 
-def task_of(problem: Problem) -> Task:
-    """The problem as the engine runs it."""
+def _kept(problem: Problem, name: str, make: Callable[[], Task]) -> Task:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a jaxmoo.Problem; got {type(problem).__name__}.")
-    return problem._task
+    if name not in problem._forms:
+        problem._forms[name] = make()
+    return problem._forms[name]._replace(feasible=problem._task.feasible, limits=problem._task.limits)
 
 
-def quick_task_of(problem: Problem) -> Task:
+def task_of(problem: Problem, time_limit: float | None = None) -> Task:
+    """The problem as the engine runs it, in those forms that agree with plain JAX."""
+    return _kept(problem, "checked", lambda: judge.checked(problem._task, time_limit))
+
+
+def quick_task_of(problem: Problem, time_limit: float | None = None) -> Task:
     """The same, from small matrices if the objectives are quadratic and their data are large."""
-    task = task_of(problem)
-    if not problem._condensed:
-        problem._condensed.append(condensed(task))
-    small = problem._condensed[0]
-    return task if small is None else task._replace(program=small.program, data=small.data, hessians=small.hessians)
+    task = task_of(problem, time_limit)
+    return _kept(problem, "quick", lambda: condensed(task) or task)
+
+
+def reference_task_of(problem: Problem) -> Task:
+    """The form whose values a user sees. A function that plain JAX runs in 32 bits keeps the digits of its widening."""
+    return task_of(problem) if problem._task.widened else judge.plain_task(problem._task)
+
+
+def corrected(problem: Problem, misled: Cloud) -> bool:
+    """Drop the forms that are wrong at these points of a run, and say whether there were any."""
+    before = quick_task_of(problem)
+    after = judge.checked(task_of(problem), None, misled)
+    if before.program is not task_of(problem).program:
+        judge.dropped("the condensed form")
+    problem._forms.update(checked=after, quick=after)
+    return after.program is not before.program
 
 
 def known_convex(problem: Problem) -> np.ndarray:
@@ -236,20 +254,23 @@ def _with_state(kind: type[Problem], state: dict[str, Any]) -> Problem:
     return problem
 
 
-def _unpickled(kind: type[Problem], pickled: bytes, key: str) -> Problem:
+def _unpickled(kind: type[Problem], pickled: bytes) -> Problem:
     """Operations cannot be pickled, so they are traced again. The numbers are those that the problem was built with."""
     state = pickle.loads(pickled)
-    dtype, (data, feasible, limits) = state["dtype"], state["_task"]
+    dtype, (((key, data), (plain_key, plain_data)), feasible, limits) = state["dtype"], state["_task"]
     with precision(dtype), warnings.catch_warnings(action="ignore"):
         function = WholeFunction(state["_given"], state["n"], state["names"], dtype, state["_structure"])
-        program = trace(function, state["n"], dtype, function.arrays).program
-        data = jax.device_put(data)
+        traced = trace(function, state["n"], dtype, function.arrays)
+        program, own = traced.rewritten.program, Form(traced.rewritten.program, jax.device_put(data))
+        # A number in a loop's body is part of the plain form. If one has changed since, the other form must stand in.
+        same = traced.plain.program.key == plain_key and (traced.plain.program.shareable or key == plain_key)
+        plain = Form(traced.plain.program, jax.device_put(plain_data)) if same else own
     if program.key != key:
         raise ValueError(
             "The pickled problem's objectives no longer trace as they did when it was built: something that they "
             "read has changed its shape or its code, or this is another version of JAX. Build the problem again."
         )
-    return _with_state(kind, state | {"_task": Task(program, data, feasible, dtype, limits)})
+    return _with_state(kind, state | {"_task": Task(*own, feasible, dtype, limits, None, plain, traced.widened)})
 
 
 def _labels(labels: Any, count: int, name: str) -> tuple[str, ...] | None:

@@ -4,8 +4,10 @@ This is the only folder that knows JAX's internals.
 """
 
 from .fingerprint import as_bytes
+from .kinks import Kink
+from .lapack import one_matrix_at_a_time
 from .program import Program
 from .scope import precision
-from .tracing import on_host, trace
+from .tracing import Form, on_host, trace
 
-__all__ = ["Program", "as_bytes", "on_host", "precision", "trace"]
+__all__ = ["Form", "Kink", "Program", "as_bytes", "on_host", "one_matrix_at_a_time", "precision", "trace"]

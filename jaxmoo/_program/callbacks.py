@@ -1,4 +1,4 @@
-"""Callbacks into Python that keep 64-bit values.
+"""Callbacks into Python that keep 64-bit values, and libraries' checks that do not end a run.
 
 JAX runs a callback in a thread of its own, outside our 64-bit scope, where it would round arguments and results to
 32 bits. So 64-bit values cross as pairs of 32-bit words.
@@ -11,7 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend import core
 
+from .equations import traced_type
 from .operations import Type
 
 
@@ -32,7 +34,26 @@ def _joined(words: jax.Array, dtype: Any) -> jax.Array:
     return lax.bitcast_convert_type(words, dtype) if _words(dtype) else words
 
 
-def wrapped(
+def is_callback(eqn: core.JaxprEqn) -> bool:
+    return eqn.primitive.name in ("pure_callback", "io_callback") and "callback" in eqn.params
+
+
+def stand_in(eqn: core.JaxprEqn) -> Callable[..., list[Any]] | None:
+    """The function to call in place of a callback; None for any other equation.
+
+    Diffrax and Optimistix report a solve that failed through Equinox's `error_if`, whose callback raises. A search
+    tries many points at which that is to be expected, so there the checked values are NaN instead.
+    """
+    if not is_callback(eqn):
+        return None
+    callback, (takes, gives) = eqn.params["callback"], (list(map(traced_type, a)) for a in (eqn.invars, eqn.outvars))
+    author = getattr(getattr(callback, "callback_func", None), "__module__", None)
+    if author == "equinox._errors" and any(kind.inexact for kind in gives):
+        return lambda *_: [jnp.full(kind.shape, np.nan if kind.inexact else 0, kind.dtype) for kind in gives]
+    return _wrapped(callback, takes, gives, eqn.params.get("vmap_method"))
+
+
+def _wrapped(
     callback: Callable[..., Any], takes: Sequence[Type], gives: Sequence[Type], vmap_method: str | None
 ) -> Callable[..., Any]:
     """A JAX function that calls `callback` on flat arguments of these types, and can be batched."""

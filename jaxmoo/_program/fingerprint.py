@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from .library import library_name
 from .operations import Op
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, enum.Enum, np.dtype, np.generic, type)
@@ -38,12 +39,19 @@ def _belongs_to_jax(primitive: core.Primitive) -> bool:
     return any(value is primitive for module in modules for value in list(vars(module).values()))
 
 
+def is_foreign(eqn: core.JaxprEqn) -> bool:
+    """Whether the equation's primitive is another library's."""
+    return not _belongs_to_jax(eqn.primitive)
+
+
 def describe(value: Any) -> Any:
     """An equation or a parameter as nested tuples of text. Raises `UnknownError` unless that is all of it."""
     if isinstance(value, _PLAIN):
         return repr(value)
     if isinstance(value, core.JaxprEqn):
-        if value.effects or not _belongs_to_jax(value.primitive):
+        if name := library_name(value):
+            return name, describe(value.params["call_jaxpr"])
+        if value.effects or is_foreign(value):
             raise UnknownError(value.primitive.name)
         return value.primitive.name, describe(value.params)
     if isinstance(value, Mapping):

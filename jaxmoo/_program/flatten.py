@@ -17,50 +17,35 @@ from jax import lax
 from jax.extend import core
 
 from . import callbacks
-from .fingerprint import UnknownError, describe
+from .equations import CUSTOM, PLACEMENTS, as_function, binder, called, nested, opened, spec, traced_type, within
+from .fingerprint import UnknownError, describe, is_foreign
 from .folding import fold
 from .library import library_name, logaddexp, sort
-from .operations import Block, Op, Type, needed
+from .operations import NOT_DIFFERENTIABLE, Block, Op, Type, needed
 from .scope import Occasion
 
 DERIVATIVES = 2
 """The most that any kernel takes."""
 
-_CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr", "closed_call": "call_jaxpr"}
-_CUSTOM = {"custom_jvp_call": "custom_jvp", "custom_vjp_call": "custom_vjp"}
-_PLACEMENTS = {"device_put", "sharding_constraint", "reshard"}  # the engine decides where a kernel runs
 _WIDER = {np.dtype(np.float32): np.dtype(np.float64), np.dtype(np.complex64): np.dtype(np.complex128)}
 _REAL = (np.float32, np.float64)
-_NOT_DIFFERENTIABLE = (TypeError, ValueError, NotImplementedError)
 
 
 class EscapedError(Exception):
     """A custom rule closes over a traced value, which no longer exists when the rule is read."""
 
 
-def _binder(primitive: core.Primitive) -> Callable[..., Any]:
-    return lambda *values, **params: primitive.bind(*values, **primitive.get_bind_params(params))
+def _is_solver(eqn: core.JaxprEqn) -> bool:
+    """Whether the equation is a library's machinery, whose parts have no derivatives of their own.
 
+    That is a body with another library's primitives, short of further calls; or an open-ended loop under a rule.
+    """
 
-def _as_function(eqn: core.JaxprEqn) -> Callable[..., list[Any]]:
-    def call(*values: Any) -> list[Any]:
-        result = _binder(eqn.primitive)(*values, **eqn.params)
-        return list(result) if eqn.primitive.multiple_results else [result]
+    def holds_foreign(eqn: core.JaxprEqn) -> bool:
+        return any(is_foreign(inner) or (called(inner) is None and holds_foreign(inner)) for inner in nested(eqn))
 
-    return call
-
-
-def _opened(body: Any) -> tuple[Any, Sequence[Any]]:
-    """A jaxpr and its constants. Newer versions of JAX have one class for both kinds of jaxpr."""
-    return (body.jaxpr, body.consts) if isinstance(body, core.ClosedJaxpr) else (body, ())
-
-
-def _spec(atom: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype, weak_type=atom.aval.weak_type)
-
-
-def _traced_type(atom: Any) -> Type:
-    return Type(tuple(getattr(atom.aval, "shape", ())), getattr(atom.aval, "dtype", None))
+    ruled = eqn.primitive.name == "custom_vjp_call"
+    return holds_foreign(eqn) or (ruled and any(inner.primitive.name == "while" for inner in within(nested(eqn))))
 
 
 class Flattener:
@@ -99,7 +84,7 @@ class Flattener:
 
     def walk(self, body: Any, inputs: Sequence[int], derivatives: int = DERIVATIVES) -> list[int]:
         """Add a jaxpr's equations, ready for that many derivatives, and give the slots of its results."""
-        jaxpr, constants = _opened(body)
+        jaxpr, constants = opened(body)
         if not self._depth:
             self.captured += [constant for constant in constants if not isinstance(constant, jax.Ref)]
         slots = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(self._constant, constants), *inputs], strict=True))
@@ -107,7 +92,7 @@ class Flattener:
         def read(atom: Any) -> int:
             if not isinstance(atom, core.Literal):
                 return slots[atom]
-            return self.hold(np.asarray(atom.val, _traced_type(atom).dtype))
+            return self.hold(np.asarray(atom.val, traced_type(atom).dtype))
 
         for eqn in jaxpr.eqns:
             slots.update(zip(eqn.outvars, self._apply(eqn, [read(atom) for atom in eqn.invars], derivatives)))
@@ -121,7 +106,7 @@ class Flattener:
         return _WIDER.get(dtype, dtype) if self._widen and isinstance(dtype, np.dtype) else dtype
 
     def _types(self, atoms: Sequence[Any]) -> list[Type]:
-        return [Type(shape, self._wider(dtype)) for shape, dtype in map(_traced_type, atoms)]
+        return [Type(shape, self._wider(dtype)) for shape, dtype in map(traced_type, atoms)]
 
     def _emit(
         self,
@@ -138,7 +123,9 @@ class Flattener:
         inputs = (*inputs, *dict.fromkeys(slot for slot in read if slot in self.fixed and slot not in inputs))
         takes, outputs = tuple(self.types[slot] for slot in inputs), tuple(map(self.slot, gives))
         op = Op(name, apply, params, inputs, outputs, takes, tuple(gives), tuple(blocks), acts)
-        if not acts and all(slot in self.fixed for slot in inputs):
+        # In a block it may lie on a branch that is never taken, so what can fail or run on is left for that time.
+        waits = acts or (self._depth and (blocks or name == "foreign"))
+        if not waits and all(slot in self.fixed for slot in inputs):
             self.fixed.update(zip(outputs, fold(op, [self.fixed[slot] for slot in inputs])))
         else:
             self.ops.append(op)
@@ -156,28 +143,33 @@ class Flattener:
 
     def _block(self, body: Any, outer: Sequence[int], derivatives: int) -> Block:
         """A body whose first arguments are these slots, and whose others are its own."""
-        own = tuple(map(self.slot, self._types(_opened(body)[0].invars[len(outer) :])))
+        own = tuple(map(self.slot, self._types(opened(body)[0].invars[len(outer) :])))
         with self._apart() as ops:
             outputs = tuple(self.walk(body, [*outer, *own], derivatives))
         return Block(own, needed(ops, outputs), outputs)
 
     def _apply(self, eqn: core.JaxprEqn, inputs: list[int], derivatives: int) -> list[int]:
         name, params = eqn.primitive.name, eqn.params
-        if name in _PLACEMENTS:
+        if name in PLACEMENTS:
             return inputs
-        if _CALLS.get(name) in params:
-            return self.walk(params[_CALLS[name]], inputs, derivatives)
-        if name in _CUSTOM and "call_jaxpr" in params:
+        if derivatives and _is_solver(eqn):
+            value = functools.partial(self._apply, eqn, inputs, 0)
+            return self._with_rule(["custom_vjp", "custom_jvp"], eqn, inputs, value, 1, once=True)
+        if called(eqn) is not None:
+            return self.walk(called(eqn), inputs, derivatives)
+        if name == "cond" and inputs[0] in self.fixed and params.keys() == {"branches"}:
+            return self.walk(params["branches"][int(self.fixed[inputs[0]])], inputs[1:], derivatives)
+        if name in CUSTOM and "call_jaxpr" in params:
             gives = self._types(eqn.outvars)
-            if library_name(params["call_jaxpr"]) == "logaddexp" and len(inputs) == 2 and gives[0].dtype in _REAL:
+            entrywise = all(self.types[slot].shape in ((), gives[0].shape) for slot in inputs)
+            entrywise = entrywise and _pairs_alike(params["call_jaxpr"])
+            if library_name(eqn) == "logaddexp" and len(inputs) == 2 and entrywise and gives[0].dtype in _REAL:
                 return self._emit("logaddexp", logaddexp, {}, inputs, gives)
             value = functools.partial(self.walk, params["call_jaxpr"], inputs, 0)
-            return self._with_rule(_CUSTOM[name], eqn, inputs, value, derivatives)
-        if name in ("pure_callback", "io_callback") and "callback" in params:
+            return self._with_rule([CUSTOM[name]], eqn, inputs, value, derivatives)
+        if call := callbacks.stand_in(eqn):
             self.shareable = False
-            takes, gives = (list(map(_traced_type, atoms)) for atoms in (eqn.invars, eqn.outvars))
-            call = callbacks.wrapped(params["callback"], takes, gives, params.get("vmap_method"))
-            return self._as_traced(eqn, call, {}, inputs)
+            return self._as_traced("foreign", eqn, call, {}, inputs)
         if name == "sort" and len(inputs) == 1 and self.types[inputs[0]].dtype in _REAL and "dimension" in params:
             return self._emit(name, sort, {"dimension": params["dimension"]}, inputs, self._types(eqn.outvars))
         if (results := self._control_flow(eqn, inputs, derivatives)) is not None:
@@ -195,15 +187,15 @@ class Flattener:
             entry = jax.ShapeDtypeStruct((), self.types[inputs[0]].dtype)
             params["update_jaxpr"] = jax.make_jaxpr(combine)(entry, entry).jaxpr
         elif name == "bitcast_convert_type" or any(core.jaxprs_in_params(params)):
-            return self._as_traced(eqn, _binder(eqn.primitive), eqn.params, inputs)
-        return self._emit(name, _binder(eqn.primitive), params, inputs, self._types(eqn.outvars))
+            return self._as_traced(name, eqn, binder(eqn.primitive), eqn.params, inputs)
+        return self._emit(name, binder(eqn.primitive), params, inputs, self._types(eqn.outvars))
 
     def _as_traced(
-        self, eqn: core.JaxprEqn, apply: Callable[..., Any], params: dict[str, Any], inputs: list[int]
+        self, name: str, eqn: core.JaxprEqn, apply: Callable[..., Any], params: dict[str, Any], inputs: list[int]
     ) -> list[int]:
         """An operation that cannot be widened, and so runs on the types that it was traced with."""
-        inputs = [self._converted(slot, _traced_type(atom)) for slot, atom in zip(inputs, eqn.invars)]
-        outputs = self._emit(eqn.primitive.name, apply, params, inputs, list(map(_traced_type, eqn.outvars)))
+        inputs = [self._converted(slot, traced_type(atom)) for slot, atom in zip(inputs, eqn.invars)]
+        outputs = self._emit(name, apply, params, inputs, list(map(traced_type, eqn.outvars)))
         return list(map(self._converted, outputs, self._types(eqn.outvars)))
 
     def _converted(self, slot: int, kind: Type) -> int:
@@ -236,49 +228,77 @@ class Flattener:
 
     def _unknown(self, eqn: core.JaxprEqn, inputs: list[int], derivatives: int) -> list[int]:
         """Call it whole, in kernels that no other problem shares, with the derivative that JAX gives it now."""
-        self.shareable, call = False, _as_function(eqn)
+        self.shareable, call = False, as_function(eqn)
+        gives = self._types(eqn.outvars)
         if eqn.effects:
-            return self._emit(eqn.primitive.name, call, {}, inputs, self._types(eqn.outvars), acts=True)
-        try:
-            jax.eval_shape(lambda *values: jax.vmap(call)(*(value[None] for value in values)), *map(_spec, eqn.invars))
-        except _NOT_DIFFERENTIABLE:
+            return self._emit(eqn.primitive.name, call, {}, inputs, gives, acts=True)
+        if (
+            _result_types(jax.vmap(call), [Type((1, *shape), own) for shape, own in map(traced_type, eqn.invars)])
+            is None
+        ):
             call = jax.custom_batching.sequential_vmap(call)
-        value = functools.partial(self._as_traced, eqn, call, {}, inputs)
-        return self._with_rule("custom_vjp", eqn, inputs, value, derivatives)
+        value = functools.partial(self._as_traced, "foreign", eqn, call, {}, inputs)
+        if self._widen and _result_types(call, [self.types[slot] for slot in inputs]) == gives:
+            value = functools.partial(self._emit, "foreign", call, {}, inputs, gives)
+        return self._with_rule(["custom_vjp", "custom_jvp"], eqn, inputs, value, derivatives)
 
     def _with_rule(
-        self, kind: str, eqn: core.JaxprEqn, inputs: list[int], value: Callable[[], list[int]], derivatives: int
+        self,
+        kinds: Sequence[str],
+        eqn: core.JaxprEqn,
+        inputs: list[int],
+        value: Callable[[], list[int]],
+        derivatives: int,
+        once: bool = False,
     ) -> list[int]:
-        """An operation whose derivative is not that of its `value`, but what JAX makes of the equation."""
+        """An operation whose derivative is not that of its `value`, but the first kind that JAX can make of it.
+
+        With `once`, that rule is not to be differentiated in its turn.
+        """
         moving = tuple(i for i, slot in enumerate(inputs) if slot not in self.fixed and self.types[slot].inexact)
         gives = self._types(eqn.outvars)
         if not (derivatives and moving and any(result.inexact for result in gives)):
             return value()
         with self._apart() as ops:
             outputs = tuple(value())
-        blocks, library = [Block((), needed(ops, outputs), outputs)], library_name(eqn.params.get("call_jaxpr"))
-        params: dict[str, Any] = {"moving": moving, "library": library}
-        try:
-            with self._occasion.tracing():
-                rule = _trace_rule(kind, eqn, moving)
-        except jax.errors.UnexpectedTracerError as error:
-            raise EscapedError from error
-        except _NOT_DIFFERENTIABLE as error:
-            kind, params["failure"] = "custom_jvp", str(error)  # a fault only if this derivative is ever needed
-        else:
-            blocks.append(self._block(rule, inputs, derivatives - 1))
+        blocks, params = [Block((), needed(ops, outputs), outputs)], dict[str, Any](moving=moving, once=once)
+        params["library"] = library_name(eqn)
+        for kind in kinds:
+            try:
+                with self._occasion.tracing():
+                    rule = _trace_rule(kind, eqn, moving)
+            except jax.errors.UnexpectedTracerError as error:
+                raise EscapedError from error
+            except NOT_DIFFERENTIABLE as error:
+                kind, params["failure"] = "custom_jvp", str(error)  # a fault only if this derivative is ever needed
+            else:
+                blocks.append(self._block(rule, inputs, derivatives - 1))
+                break
         return self._emit(kind, None, params, inputs, gives, blocks, any(op.acts for op in blocks[0].ops))
+
+
+def _pairs_alike(body: Any) -> bool:
+    """Whether a function of two arrays pairs their entries by place, which under `vmap` it may not."""
+    return all(eqn.primitive.name != "transpose" for eqn in within(body.eqns))
+
+
+def _result_types(call: Callable[..., list[Any]], takes: Sequence[Type]) -> list[Type] | None:
+    try:
+        results = jax.eval_shape(call, *(jax.ShapeDtypeStruct(*kind) for kind in takes))
+    except NOT_DIFFERENTIABLE:
+        return None
+    return [Type(result.shape, result.dtype) for result in results]
 
 
 def _scan_layout(eqn: core.JaxprEqn) -> dict[str, Any]:
     """How many operands are carried and scanned, from their ranks, since the parameters differ between versions."""
     if not eqn.params.keys() >= {"jaxpr", "length", "reverse", "unroll"}:
         return {}
-    body = _opened(eqn.params["jaxpr"])[0]
+    body = opened(eqn.params["jaxpr"])[0]
     if (len(body.invars), len(body.outvars)) != (len(eqn.invars), len(eqn.outvars)):
         return {}
     sliced, stacked = (
-        [_traced_type(outer).shape != _traced_type(inner).shape for outer, inner in zip(*pair)]
+        [traced_type(outer).shape != traced_type(inner).shape for outer, inner in zip(*pair)]
         for pair in ((eqn.invars, body.invars), (eqn.outvars, body.outvars))
     )
     if sliced != sorted(sliced) or stacked != sorted(stacked):
@@ -289,8 +309,8 @@ def _scan_layout(eqn: core.JaxprEqn) -> dict[str, Any]:
 
 def _trace_rule(kind: str, eqn: core.JaxprEqn, moving: tuple[int, ...]) -> Any:
     """The derivative of one equation, in the form that `_operations` describes for this kind of rule."""
-    call, count = _as_function(eqn), len(eqn.invars)
-    inexact = [i for i, atom in enumerate(eqn.outvars) if _traced_type(atom).inexact]
+    call, count = as_function(eqn), len(eqn.invars)
+    inexact = [i for i, atom in enumerate(eqn.outvars) if traced_type(atom).inexact]
 
     def rule(*values: Any) -> list[Any]:
         def of_moving(*moved: Any) -> list[Any]:
@@ -305,4 +325,4 @@ def _trace_rule(kind: str, eqn: core.JaxprEqn, moving: tuple[int, ...]) -> Any:
         return list(pullback(list(values[count:])))
 
     seeds = [eqn.invars[i] for i in moving] if kind == "custom_jvp" else [eqn.outvars[i] for i in inexact]
-    return jax.make_jaxpr(rule)(*map(_spec, [*eqn.invars, *seeds]))
+    return jax.make_jaxpr(rule)(*map(spec, [*eqn.invars, *seeds]))

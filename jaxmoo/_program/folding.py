@@ -12,6 +12,7 @@ from .operations import Op, run
 
 def _broadcast(value: np.ndarray, op: Op) -> np.ndarray:
     shape, axes = op.params["shape"], op.params["broadcast_dimensions"]
+    value = value.transpose(np.argsort(axes))
     return np.broadcast_to(np.expand_dims(value, tuple(axis for axis in range(len(shape)) if axis not in axes)), shape)
 
 

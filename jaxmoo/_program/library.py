@@ -8,16 +8,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend import core
+
+from .equations import CUSTOM, nested, within
 
 _JAX = os.path.dirname(jax.__file__) + os.sep
+_KNOWN = "logaddexp", "relu"
 _SERIES = [2 / (2 * k + 1) for k in range(17)]  # of 2·atanh(s)/s in s², to the last bit for s ≤ 1/3
 
 
-def library_name(body: Any) -> str | None:
-    """The name of the function that was traced, if it is JAX's and not the user's."""
-    source = getattr(getattr(getattr(body, "jaxpr", body), "debug_info", None), "func_src_info", None) or ""
-    name, _, place = source.partition(" at ")
-    return name.lstrip("_") if place.startswith(_JAX) else None
+def library_name(eqn: core.JaxprEqn) -> str | None:
+    """ "logaddexp" or "relu", if the equation is JAX's function of that name with JAX's own rule."""
+    body = getattr(eqn.params.get("call_jaxpr"), "jaxpr", None)
+    name, _, place = (getattr(getattr(body, "debug_info", None), "func_src_info", None) or "").partition(" at ")
+    if eqn.primitive.name != "custom_jvp_call" or not place.startswith(_JAX) or name.lstrip("_") not in _KNOWN:
+        return None
+    # A rule that the user put around the function has JAX's rule inside it.
+    return None if any(inner.primitive.name in CUSTOM for inner in within(nested(eqn))) else name.lstrip("_")
 
 
 def _log1p(e: Array) -> Array:

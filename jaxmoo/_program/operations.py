@@ -13,6 +13,8 @@ import numpy as np
 from jax import lax
 
 STEEP_AT_ZERO = {"sqrt", "cbrt", "pow"}
+NOT_DIFFERENTIABLE = (TypeError, ValueError, NotImplementedError, RuntimeError)
+"""The ways in which JAX and its libraries report a missing rule."""
 
 
 class Type(NamedTuple):
@@ -118,15 +120,23 @@ def _cond(op: Op, values: list[Any], offset: float) -> Sequence[Any]:
     return lax.switch(values[0], [branch(which) for which in range(len(op.blocks))])
 
 
+def _with_offset(op: Op, values: list[Any], offset: Any) -> tuple[list[Any], Callable[[Sequence[Any]], Any]]:
+    """A custom call's arguments, and how its rule finds the offset, since a rule may not close over a traced one."""
+    if op.params.get("once"):  # a library's solver guards its own roots
+        return values, lambda _: 0
+    return (values, lambda _: offset) if isinstance(offset, int | float) else ([*values, offset], lambda own: own[-1])
+
+
 def _custom_jvp(op: Op, values: list[Any], offset: float) -> Sequence[Any]:
     """Block 1 takes the tangents of the moving inputs, and gives the outputs and the inexact ones' tangents."""
     call = jax.custom_jvp(lambda *values: _run_block(op, 0, values, (), 0))
+    values, offset_in = _with_offset(op, values, offset)
 
     @call.defjvp
     def rule(primals: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
         if len(op.blocks) < 2:
             raise TypeError(op.params["failure"])
-        results = _run_block(op, 1, primals, [tangents[i] for i in op.params["moving"]], offset)
+        results = _run_block(op, 1, primals, [tangents[i] for i in op.params["moving"]], offset_in(primals))
         slopes = iter(results[len(op.gives) :])
         blank = jax.dtypes.float0
         return results[: len(op.gives)], [
@@ -139,10 +149,11 @@ def _custom_jvp(op: Op, values: list[Any], offset: float) -> Sequence[Any]:
 def _custom_vjp(op: Op, values: list[Any], offset: float) -> Sequence[Any]:
     """Block 1 takes the cotangents of the inexact outputs, and gives those of the moving inputs."""
     call = jax.custom_vjp(lambda *values: _run_block(op, 0, values, (), 0))
+    values, offset_in = _with_offset(op, values, offset)
 
     def backward(primals: Any, cotangents: Any) -> tuple[Any, ...]:
         given = [part for part, kind in zip(cotangents, op.gives) if kind.inexact]
-        results = dict(zip(op.params["moving"], _run_block(op, 1, primals, given, offset)))
+        results = dict(zip(op.params["moving"], _run_block(op, 1, primals, given, offset_in(primals))))
         return tuple(results.get(i) for i in range(len(primals)))
 
     call.defvjp(lambda *values: (call(*values), values), backward)

@@ -9,14 +9,14 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from . import sparse_products
+from . import lapack, sparse_products
 from .degrees import by_entry, degrees
 from .kinks import Kink
 from .operations import STEEP_AT_ZERO, Op, Type, everywhere, run
@@ -41,6 +41,14 @@ _TRANSCENDENTAL = {
 }
 
 
+class Habits(NamedTuple):
+    """What the engine must allow for in a function."""
+
+    factorises: bool = False  # it calls LAPACK
+    solitary: bool = False  # under `vmap` a lane would run branches that it does not take, or fail with another
+    may_stall: bool = False  # a call may take any time
+
+
 @dataclasses.dataclass(eq=False)
 class Program:
     """Operations without their data, shared by all problems that trace alike."""
@@ -53,6 +61,7 @@ class Program:
     output: int
     key: str  # a digest of the operations
     shareable: bool  # whether the key says all that they do
+    habits: Habits = dataclasses.field(default_factory=Habits)
     gradient: str = "reverse"
     hessian: str = "forward"
     smooth: "Program | None" = None  # with a stand-in for each kink; its data end with their widths
@@ -78,6 +87,13 @@ class Program:
     def has_tangents(self) -> bool:
         """Whether forward mode reaches the outputs, which it does not through a `custom_vjp`."""
         return all(op.name not in ("custom_vjp", "sparse_product") for op in everywhere(self.ops))
+
+    def without(self, form: str) -> "Program":
+        """The same, without its "stand-ins" for kinks, or its rules for "supports"."""
+        smooth, joint = (version and version.without(form) for version in (self.smooth, self.joint))
+        changes: dict[str, Any] = {"smooth": smooth, "windows": {}} if form == "supports" else {"kinks": ()}
+        own = {"key": f"{self.key} without {form}", "kernels": collections.OrderedDict(), "smooth": None}
+        return dataclasses.replace(self, joint=joint, **own | changes)
 
     def output_degrees(self) -> np.ndarray:
         """(m,) a bound on each output's degree as a polynomial."""
@@ -127,15 +143,15 @@ class Program:
         """F(x): (n,) -> (m,)."""
         return self._everything(data, x, offset)[self.output]
 
-    def kink_arguments(self, data: Sequence[Array], x: Array) -> list[Array]:
-        """At x, the size of what each kink acts on, in the shape of its width."""
+    def kink_arguments(self, data: Sequence[Array], x: Array) -> list[tuple[Array, ...]]:
+        """At x, the values that each kink acts on."""
         smooth = (self.joint or self).smooth
         assert smooth is not None
         tiny = [
             jnp.full(kink.kind.shape, jnp.finfo(kink.kind.dtype).tiny ** 0.25, kink.kind.dtype) for kink in self.kinks
         ]
         known = smooth._everything([*data, *tiny], x, 0)
-        return [kink.size([known[slot] for slot in kink.measured], self.data_slots) for kink in self.kinks]
+        return [tuple(known[slot] for slot in kink.measured) for kink in self.kinks]
 
     def _everything(self, data: Sequence[Array], x: Array, offset: float) -> dict[int, Any]:
         known = self._start(data) | {0: x}
@@ -149,6 +165,10 @@ class Program:
 
         The rows of the data are gathered here, once, so that a loop over the result does not repeat that.
         """
+        if not self.windows:
+            return lambda z, offset=0: self.dense(
+                data, jnp.zeros(self.n, z.dtype).at[index].add(z, mode="drop"), offset
+            )
         fixed = self._start(data)
         places = {
             (start, stop): jnp.where((index >= start) & (index < stop), index - start, stop - start)
@@ -247,7 +267,7 @@ class Program:
         work = held = float(width or self.n)
         for op, (flops, size) in zip(self.ops, self._costs):
             window = next((self.windows[slot] for slot in op.inputs if slot in self.windows), None)
-            if width and op.rule == "columns":
+            if width and window and op.rule == "columns":
                 flops = width * size
             elif width and window and op.rule != "dense":
                 flops *= min(1.0, width / max(window[1] - window[0], 1))
@@ -260,7 +280,7 @@ class Program:
 
     def rows_read(self, width: int) -> float:
         """The rows of data that an evaluation on a support passes over."""
-        narrow = narrowed(self.ops, self.windows, self.output, width)
+        narrow = narrowed(self.ops, self.windows, self.output, width) if self.windows else {}
         products = [
             op for op in self.ops if op.name in ("dot_general", "sparse_product") and op.outputs[0] not in narrow
         ]
@@ -301,6 +321,11 @@ def _cost(op: Op) -> tuple[float, float]:
     if inner := [_cost(part) for block in blocks for part in block.ops]:
         repeats = op.params.get("length", 20 if op.name == "while" else 1)
         return repeats * sum(work for work, _ in inner), repeats * sum(held for _, held in inner)
+    if op.name == "call":
+        return op.params["work"], op.params["held"]
+    if op.name in lapack.ROUTINES or op.name == "custom_linear_solve":
+        largest = max(op.takes, key=_size)
+        return _size(largest) * (40.0 + max(largest.shape, default=1)), size
     if op.name == "dot_general":
         return size * math.prod(op.takes[0].shape[axis] for axis in op.params["dimension_numbers"][0][0]), size
     if op.name == "sparse_product":

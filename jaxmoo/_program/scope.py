@@ -60,7 +60,7 @@ class Occasion:
 
 @contextlib.contextmanager
 def _own_conversions(staged: dict[int, tuple[np.ndarray, Any]]) -> Iterator[None]:
-    """Convert this thread's NumPy arrays afresh.
+    """Convert this thread's NumPy arrays afresh, from copies that the user cannot edit.
 
     JAX remembers its conversion of a NumPy array by the array's identity alone, whatever the precision and the
     contents, so a 32-bit trace and a 64-bit one would be handed each other's. No public setting reaches that cache.
@@ -73,7 +73,7 @@ def _own_conversions(staged: dict[int, tuple[np.ndarray, Any]]) -> Iterator[None
             return convert(value)
         known = staged.get(id(value))
         if known is None or known[1].dtype != jax.dtypes.canonicalize_dtype(value.dtype):
-            known = staged[id(value)] = value, convert(value.view())
+            known = staged[id(value)] = value, convert(value.copy())
         return known[1]
 
     module.canonicalize_value = afresh

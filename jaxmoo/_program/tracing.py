@@ -15,11 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._common import log
 from .broadcasts import crossed_size
+from .equations import within
 from .fingerprint import digest
 from .flatten import EscapedError, Flattener
 from .kinks import smoothed
-from .operations import Type, needed
+from .operations import NOT_DIFFERENTIABLE, Type, everywhere, needed
+from .plain import plain_program
 from .program import Program
 from .scope import Occasion, precision
 from .sparse_products import with_sparse_products
@@ -37,11 +40,19 @@ _programs: collections.OrderedDict[str, Program] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
-class Traced(NamedTuple):
+class Form(NamedTuple):
     """A program, and the arrays that it runs on."""
 
     program: Program
     data: tuple[Array, ...]
+
+
+class Traced(NamedTuple):
+    """A function in two forms, of which nothing has checked the first yet."""
+
+    rewritten: Form
+    plain: Form
+    widened: bool  # whether plain JAX runs it in 32 bits, and the rewritten form in 64
     captured: list[Any]  # the arrays that the function read from outside its arguments
     crossed: int | None  # the k of a column (k, 1) that was broadcast against a vector (k,)
 
@@ -49,22 +60,15 @@ class Traced(NamedTuple):
 def trace(function: Callable[..., Any], n: int, dtype: np.dtype, arrays: Sequence[Any]) -> Traced:
     """Trace `function(x, *arrays)`, which returns the objectives and, if there are constraints, then both."""
     try:
-        flat, outputs, crossed = _flattened(function, n, dtype, arrays, widen=False)
-    except (TypeError, FutureWarning) as error:
+        return _traced(function, n, dtype, arrays, widen=False)
+    except (TypeError, ValueError, FutureWarning) as error:
         if dtype != np.float64:
             raise
         # A function written for 32-bit JAX may pair x with a float32 array where JAX does not promote, as in a carry.
         try:
-            flat, outputs, crossed = _flattened(function, n, dtype, arrays, widen=True)
-        except TypeError:
+            return _traced(function, n, dtype, arrays, widen=True)
+        except (TypeError, ValueError):
             raise error from error.__cause__
-    with precision(dtype):
-        program = _program(flat, outputs, n)
-    slots = program.data_slots
-    with precision(dtype):
-        data = tuple(jax.device_put(on_host(flat.fixed[slot])) for slot in slots)
-        program = _shared(program, data, jax.ShapeDtypeStruct((n,), dtype))
-    return Traced(program, data, flat.captured, crossed)
 
 
 def _program(flat: Flattener, outputs: Sequence[int], n: int) -> Program:
@@ -100,10 +104,7 @@ def _program(flat: Flattener, outputs: Sequence[int], n: int) -> Program:
     return program
 
 
-def _flattened(
-    function: Callable[..., Any], n: int, dtype: np.dtype, arrays: Sequence[Any], widen: bool
-) -> tuple[Flattener, list[int], int | None]:
-    """The function's operations, the slots of its results, and the size of a suspect broadcast."""
+def _traced(function: Callable[..., Any], n: int, dtype: np.dtype, arrays: Sequence[Any], widen: bool) -> Traced:
     wide = dtype == np.float64 and not widen
     x = jax.ShapeDtypeStruct((n,), np.float64 if wide else np.float32)
 
@@ -127,21 +128,60 @@ def _flattened(
                 warnings.filterwarnings("error", "scatter inputs have incompatible types", FutureWarning)
             closed, inputs = attempt()
             crossed = crossed_size(closed.jaxpr, attempt)
-        try:
-            with precision(dtype):
-                outputs = flat.walk(closed, [flat.slot(Type((n,), dtype)), *map(flat.hold, inputs)])
-        except EscapedError:
-            continue
-        return flat, outputs, crossed
+        with precision(dtype):
+            try:
+                program = _program(flat, flat.walk(closed, [flat.slot(Type((n,), dtype)), *map(flat.hold, inputs)]), n)
+            except EscapedError:
+                continue
+            except Exception:
+                log.info("The function could not be flattened, so it is called whole.", exc_info=True)
+                program = None
+            try:
+                plain = plain_program(closed, inputs, dtype, occasion, program and (program.joint or program).cost())
+            except jax.errors.UnexpectedTracerError:
+                continue
+            except NOT_DIFFERENTIABLE as error:
+                raise _not_differentiable(error) from error
+            return Traced(*_forms(program, flat, *plain, dtype), widen, flat.captured, crossed)
     raise TypeError(
         "A custom derivative rule in the objectives closes over a traced value, such as x or a loop's variable. "
         "Pass that value to the function as an argument."
     )
 
 
+def _forms(
+    program: Program | None, flat: Flattener, whole: Program, values: Sequence[Any], dtype: np.dtype
+) -> tuple[Form, Form]:
+    """The rewritten form and the plain one. An array that both read is held once."""
+    sent: dict[int, Array] = {}
+
+    def form(program: Program, values: Sequence[Any]) -> Form:
+        for value in values:
+            sent[id(value)] = sent[id(value)] if id(value) in sent else jax.device_put(on_host(value))
+        data = tuple(sent[id(value)] for value in values)
+        return Form(_shared(program, data, jax.ShapeDtypeStruct((program.n,), dtype)), data)
+
+    plain = form(whole, values)
+    if program is None:
+        return plain, plain
+    for version in _versions(program):
+        version.habits = whole.habits
+    try:
+        return form(program, [flat.fixed[slot] for slot in program.data_slots]), plain
+    except TypeError:
+        whole = plain.program.joint or plain.program
+        _gradient_mode(whole, plain.data, jax.ShapeDtypeStruct((whole.n,), dtype))
+        log.info("The flattened function has no derivative, so it is called whole.", exc_info=True)
+        return plain, plain
+
+
+def _versions(program: Program) -> list[Program]:
+    return [each for exact in (program, program.joint) if exact for each in (exact, exact.smooth) if each]
+
+
 def on_host(value: Any) -> Any:
     """A copy that is tied to no device. On a CPU, JAX may share a NumPy array's memory, which the user may edit."""
-    if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         words = jnp.asarray(np.array(jax.random.key_data(value)))
         return jax.random.wrap_key_data(words, impl=jax.random.key_impl(value))
     return np.array(value, order="C")
@@ -154,10 +194,11 @@ def _shared(program: Program, data: Sequence[Array], x: jax.ShapeDtypeStruct) ->
             _programs.move_to_end(program.key)
             return _programs[program.key]
     whole = program.joint or program
-    if not (program.shareable and all(op.name in _ALWAYS_DIFFERENTIABLE for op in whole.ops)):
+    if not _plainly_differentiable(whole):
         whole.gradient = _gradient_mode(whole, data, x)
-        whole.hessian = _hessian_mode(whole, data, x)
-    for version in filter(None, (program, program.smooth, whole.smooth)):
+        once = any(op.params.get("once") for op in everywhere(whole.ops))
+        whole.hessian = "differences" if once else _hessian_mode(whole, data, x)
+    for version in _versions(program):
         version.gradient, version.hessian = whole.gradient, whole.hessian
     if not program.shareable:
         return program
@@ -168,10 +209,24 @@ def _shared(program: Program, data: Sequence[Array], x: jax.ShapeDtypeStruct) ->
     return program
 
 
+def _plainly_differentiable(program: Program) -> bool:
+    """A bare call has only JAX's own rules, so nothing but a loop or a callback could stop it."""
+    names = {op.name for op in program.ops}
+    return program.shareable and not program.habits.may_stall and names <= _ALWAYS_DIFFERENTIABLE | {"call", "head"}
+
+
+def _not_differentiable(error: Exception) -> TypeError:
+    return TypeError(
+        f"JAX cannot differentiate the objectives: {error} "
+        "Write them with jax.numpy, or give the step a rule with jax.custom_vjp."
+    )
+
+
 def _failure(trial: Callable[..., Any], data: Sequence[Array], x: jax.ShapeDtypeStruct) -> Exception | None:
     try:
-        # Forward mode through custom_vjp traces, and leaves a primitive that fails only when it is batched or run.
-        jax.eval_shape(lambda data, x: jax.vmap(trial, (None, 0))(data, x[None]), data, x)
+        # Forward mode through custom_vjp traces, and leaves a primitive that fails only when it is run.
+        if any(eqn.primitive.name == "custom_lin" for eqn in within(jax.make_jaxpr(trial)(data, x).eqns)):
+            return TypeError("Forward mode cannot pass a custom_vjp.")
     except Exception as error:  # JAX reports a missing rule in many ways, AttributeError among them
         return error
     return None
@@ -184,10 +239,7 @@ def _gradient_mode(program: Program, data: Sequence[Array], x: jax.ShapeDtypeStr
         return "reverse"
     if _failure(jax.jacfwd(program.dense, 1), data, x) is None:
         return "forward"
-    raise TypeError(
-        f"JAX cannot differentiate the objectives: {error} "
-        "Write them with jax.numpy, or give the step a rule with jax.custom_vjp."
-    ) from error
+    raise _not_differentiable(error) from error
 
 
 def _hessian_mode(program: Program, data: Sequence[Array], x: jax.ShapeDtypeStruct) -> str:

@@ -3,6 +3,7 @@
 An operation with no rule here gets a dense vector, which costs time and never accuracy.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -29,11 +30,11 @@ def _sparse_rule(op: Op, windows: Sequence[Window | None]) -> tuple[str, Window 
     window = sparse[0]
     if name == "reduce_sum" and params["axes"] == (0,):
         return "sum", None
-    if name == "slice" and params["strides"] in (None, (1,)):
+    if name == "slice" and params["strides"] in (None, (1,)) and op.gives[0].shape != (0,):
         return "slice", (window[0] + params["start_indices"][0], window[0] + params["limit_indices"][0])
     if name == "sparse_product":
         return "columns", None
-    if name == "dot_general" and len(params["dimension_numbers"][0][0]) == 1:
+    if name == "dot_general" and len(params["dimension_numbers"][0][0]) == 1 and 0 not in op.gives[0].shape:
         return "dot", None
     keeps_zero = (
         name in _KEEPS_ZERO
@@ -82,7 +83,7 @@ def with_rules(ops: Sequence[Op], flat: Flattener, n: int) -> tuple[list[Op], di
             key = op.inputs[side], op.params["dimension_numbers"][0][side][0]
             if key not in matrices:  # the operand, with one row for each variable
                 moved = np.moveaxis(flat.fixed[key[0]], key[1], 0)
-                matrices[key] = flat.hold(moved.reshape(len(moved), -1))
+                matrices[key] = flat.hold(moved.reshape(len(moved), math.prod(moved.shape[1:])))
             rule, op = "matrix", op._replace(inputs=(op.inputs[1 - side], matrices[key]))
         if window:
             windows[op.outputs[0]] = window

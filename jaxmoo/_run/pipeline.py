@@ -17,6 +17,7 @@ from .state import Stage, State
 
 PHASES = ("finding units", "phase one", "front descent", "support search")
 _WAVE = 256  # starts in one round, and so between two saves
+_LEVELLED = 1e-3  # an objective that the free variables alone bring to this share may need other units
 _FENCE = 16.0  # the box for an unbounded objective, in lengths that change it by about 1
 
 
@@ -52,19 +53,20 @@ class Pipeline:
         engine, rng = self.engine, starting.generator(self.seed, 2)
         given = self.starts if isinstance(self.starts, np.ndarray) else np.zeros((0, engine.n))
         with engine.unwatched():
+            self._record(join(earlier, self.smaller))
             for size in (1.0, 0.03, 30.0, 1e-4, 1e4):
                 u = size * starting.draw(engine, 3, rng, (-1, 1))
-                self._record(self._evaluated(np.vstack([given, 0 * u[:1], u[:1], np.abs(u[1:2]), -np.abs(u[2:])])))
+                self._record(self._evaluated(np.vstack([0 * u[:1], u[:1], np.abs(u[1:2]), -np.abs(u[2:])])))
                 if len(self.best.f):
                     break
-            self._record(join(earlier, self.smaller))
             if engine.limits is not None and not len(self.best.f):
                 hints = given if engine.limits.start is None else np.vstack([engine.limits.start, given])
                 self._record(feasibility.find(engine, hints, rng))
         if not len(self.best.f):
             raise NowhereFiniteError(
                 "The objectives are NaN or infinite at every point tried, the origin included. Check the data, and "
-                "remember that most entries of x are 0; or give bounds or starts inside the objectives' domain."
+                "remember that most entries of x are 0; or give bounds or starts inside the objectives' domain. "
+                "A failed check in Diffrax or Optimistix counts as NaN: call the function yourself to see its message."
             )
         return self.first_state(self.best, earlier)
 
@@ -175,26 +177,37 @@ class Pipeline:
             self._rescale(units, fence)
         return units
 
+    def _guessed(self, state: State, base: Cloud, rng: np.random.Generator) -> tuple[Units, np.ndarray]:
+        """Units from the derivatives at a point in the user's units, and the size of the Jacobian there."""
+        engine, units = self.engine, state.units
+        self._rescale(units, state.fence)
+        for _ in range(2 if engine.kinked else 1):  # the units and the kinks' sizes depend on each other
+            units = self._with_kinks(units, self._inward(base), state.fence, rng)
+            if engine.kinked:
+                self._rescale(state.units._replace(kinks=units.kinks), state.fence)
+            units, gradient = scaling.guess(engine, base, rng)
+            self._rescale(units, state.fence)
+        return self._with_kinks(units, self._inward(base), state.fence, rng), gradient
+
     def _find_units(self, state: State, rng: np.random.Generator) -> State:
-        engine, units, gradient = self.engine, state.units, None
+        engine, units, gradient, centre = self.engine, state.units, None, np.zeros(self.engine.n)
         if not units.diagonals.size:
             index, z = starting.project(engine, np.zeros((1, engine.n)))
             base = cloud(Cloud(index, z, engine.evaluate(engine.dense(index, z))))
-            base = base if len(base.f) else self.best
-            for _ in range(2 if engine.kinked else 1):  # the units and the kinks' sizes depend on each other
-                units = self._with_kinks(units, self._inward(base), state.fence, rng)
-                if engine.kinked:
-                    self._rescale(state.units._replace(kinks=units.kinks), state.fence)
-                units, gradient = scaling.guess(engine, base.index[0], base.z[0], rng)
+            base = base if len(base.f) else rows(self.best, slice(1))
+            units, gradient = self._guessed(state, base, rng)
+            level = self._outward(scaling.levelled(engine, self._inward(base), gradient))
+            if len(level.f) and (np.abs(level.f) < _LEVELLED * np.abs(base.f)).any():
+                if scaling.overshadowed(units, (second := self._guessed(state, level, rng))[0]):
+                    (units, gradient), centre = second, engine.dense(level.index, level.z)[0] / second[0].x_scale
                 self._rescale(units, state.fence)
-            units = self._with_kinks(units, self._inward(base), state.fence, rng)
         known = self._inward(rows(self.best, self.best.f.argmin(axis=0)))
         u = starting.draw(engine, 2, rng, (-1, 1)) / math.sqrt(engine.width)
         if gradient is not None:  # tiny values on each objective's steepest variables choose those as a support
             steepest = gradient * units.x_scale
             u = np.vstack([u, 1e-3 * steepest / steepest.max(axis=1, keepdims=True, initial=1e-300)])
         try:
-            corners = scaling.ends(engine, u)
+            corners = scaling.ends(engine, u := u + centre)
             if len(corners.f) < engine.m:
                 corners = scaling.ends(engine, np.vstack([u, np.abs(u), engine.dense(known.index, known.z)]))
         except RunawayError as error:
@@ -203,7 +216,7 @@ class Pipeline:
             self._record(corners)
         state = state._replace(corners=self._outward(corners) if len(corners.f) else self._outward(known))
         if gradient is not None and len(corners.f):
-            units = scaling.refine(engine, units, gradient, corners)
+            units = scaling.refine(engine, units, gradient, corners, centre)
             self._rescale(units, state.fence)
             units = self._with_kinks(units, self._inward(state.corners), state.fence, rng)
         return state._replace(stage=Stage.SEARCH if self.led and self.starts is None else Stage.PHASE_ONE, units=units)

@@ -62,12 +62,13 @@ class Run:
         self.state = self.pipeline.first_state(empty(engine), empty(engine))
         self._earlier_calls = 0
 
-    def finish(self, prepare: Callable[[], tuple[Cloud, Checkpoint | None]]) -> Outcome:
-        """Run to the end, or until stopped. `prepare` gives the earlier points and the checkpoint."""
+    def finish(self, earlier: Cloud, checkpoint: Callable[[], Checkpoint | None]) -> Outcome:
+        """Run to the end, or until stopped. However it ends, its front is as good as the `earlier` points."""
         with self.gurobi:
             try:
                 self.bar.phase(PHASES[0])
-                return self._rounds(*prepare())
+                self.state = self.state._replace(earlier=earlier)
+                return self._rounds(earlier, checkpoint())
             except Stop as stop:
                 return self._outcome(stop.status)
             except KeyboardInterrupt:
@@ -117,7 +118,7 @@ class Run:
             raise Stop(Status.stopped)
 
     def _outcome(self, status: Status) -> Outcome:
-        points = self._thinned(self.pipeline.best, self.engine.f_scale, self.state.earlier)
+        points = self._thinned(merge(self.pipeline.best, self.state.earlier), self.engine.f_scale, self.state.earlier)
         return Outcome(points, status, self._earlier_calls + self.gurobi.calls, self.state.unbounded)
 
     def _thinned(self, points: Cloud, scale: np.ndarray, earlier: Cloud) -> Cloud:

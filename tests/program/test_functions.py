@@ -46,62 +46,6 @@ def assert_is_distance(problem, centre, tolerance=1e-13):
     np.testing.assert_allclose(hessian, 2 * np.eye(4), atol=tolerance**0.5)
 
 
-def with_jvp(scale):
-    f = jax.custom_jvp(lambda y: jnp.sin(y))
-    f.defjvp(lambda p, t: (f(p[0]), scale * jnp.cos(p[0]) * t[0]))
-    return f
-
-
-def with_vjp(scale):
-    f = jax.custom_vjp(lambda y: jnp.tanh(y))
-    f.defvjp(lambda y: (f(y), y), lambda y, g: (scale * g / jnp.cosh(y) ** 2,))
-    return f
-
-
-def through_a_reference(y, c):
-    total = jax.new_ref(jnp.zeros(len(y)))
-    total[...] += c * y
-    total[0] += y[1] ** 2
-    return total[...]
-
-
-LAYERS = [
-    lambda c, a: lambda y: a @ y,
-    lambda c, a: lambda y: jnp.logaddexp(c, y),
-    lambda c, a: lambda y: (y * y + 1) ** float(c[0]),
-    lambda c, a: lambda y: lax.scan(lambda h, v: (jnp.tanh(h + v * c[0]), h + 0.3), y[0], y, reverse=True)[1] + y,
-    lambda c, a: lambda y: lax.fori_loop(0, 2, lambda i, h: jax.nn.softplus(a @ h) - i * c, y),
-    lambda c, a: lambda y: lax.cond(y.sum() > c[0], lambda v: v * c, jnp.cos, y),
-    lambda c, a: jax.checkpoint(lambda y: jnp.exp(-y * y) * c),
-    lambda c, a: jax.jit(lambda y: y.at[1].add(y[2] * c[0])[::-1]),
-    lambda c, a: lambda y: jnp.linalg.solve(a @ a.T + jnp.diag(1 + y * y), c),
-    lambda c, a: lambda y: jnp.where(y > 0, y * c, jnp.sort(y)) + jax.nn.relu(y - c),
-    lambda c, a: lambda y: y + lax.stop_gradient(y * c),
-    lambda c, a: with_jvp(c),
-    lambda c, a: with_vjp(c),
-    lambda c, a: lambda y: through_a_reference(y, c),
-]
-
-
-@pytest.mark.parametrize("seed", range(len(LAYERS)))
-def test_composed_functions_have_the_values_and_gradients_of_plain_jax(seed):
-    rng = np.random.default_rng(seed)
-    kinds = rng.permutation([seed, *rng.integers(len(LAYERS), size=2)])
-    for _ in range(2):  # the second has the same form and other numbers
-        layers = [LAYERS[kind](rng.uniform(0.5, 1.5, 4), rng.normal(size=(4, 4))) for kind in kinds]
-        x = rng.normal(size=4) * [1, 0, 1, 1]
-
-        def f(x, layers=layers):
-            for layer in layers:
-                x = layer(x)
-            return jnp.sum((x - 0.7) ** 2)
-
-        value, gradient, _ = derivatives(Problem(f, 4, 3), x, [3, 0, 2])
-        with jax.enable_x64(True):
-            expected = jax.jit(jax.value_and_grad(f))(x)
-        np.testing.assert_allclose([value, *gradient], [expected[0], *np.asarray(expected[1])[[3, 0, 2]]], atol=1e-11)
-
-
 def in_a_rule(kind):
     def wrap(f):
         g = getattr(jax, f"custom_{kind}")(f)

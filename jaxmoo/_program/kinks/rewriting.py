@@ -1,5 +1,6 @@
 """The program again, with a stand-in for every kink that its derivatives can feel."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from ..flatten import Flattener
 from ..operations import Block, Op, Type, needed
 from . import stand_ins
 from .order import MOST_CUTS, cuts_of
+from .repeats import without_repeats
 from .switches import Switches
 
 _ENTRYWISE: dict[str, Callable[..., Any]] = {
@@ -30,17 +32,6 @@ class Kink(NamedTuple):
     measured: tuple[int, ...]
     how: str  # "entries", "spread" or "roots"
 
-    def size(self, values: Sequence[Any], fixed: Sequence[int]) -> Any:
-        """From the measured slots' values at one point."""
-        if self.how == "spread":
-            entries = jnp.concatenate([jnp.ravel(value) for value in values])
-            return entries.std() if len(entries) > 1 else jnp.abs(entries[0])
-        size = jnp.sqrt(values[0]) if self.how == "roots" else jnp.abs(values[0] - sum(values[1:]))
-        for slot, value in zip(self.measured, values):  # a limit that is never near says nothing of the size
-            if slot not in fixed and self.how == "entries" and any(other in fixed for other in self.measured):
-                size = jnp.minimum(size, jnp.abs(value))
-        return jnp.broadcast_to(size, self.kind.shape)
-
 
 def smoothed(ops: Sequence[Op], outputs: Sequence[int], flat: Flattener) -> tuple[tuple[Op, ...], list[Kink]]:
     """The operations and their kinks. The results keep their slots."""
@@ -50,7 +41,9 @@ def smoothed(ops: Sequence[Op], outputs: Sequence[int], flat: Flattener) -> tupl
         kinks.append(Kink(flat.hold(np.broadcast_to(np.ones((), dtype), shape)), Type(shape, dtype), (*measured,), how))
         return kinks[-1].width
 
-    return needed(_Rewriter(ops, outputs, flat, new_width).rewritten(), outputs), kinks
+    soft = needed(_Rewriter(ops, outputs, flat, new_width).rewritten(), outputs)
+    read = {slot for op in soft for slot in op.inputs}
+    return soft, [kink for kink in kinks if kink.width in read]
 
 
 def _real(kind: Type) -> bool:
@@ -71,6 +64,7 @@ class _Rewriter:
     def __init__(
         self, ops: Sequence[Op], results: Sequence[int], flat: Flattener, new_width: Callable[..., int]
     ) -> None:
+        ops = without_repeats(ops, flat.fixed, results)
         self._ops, self._results, self._flat, self._new_width = ops, results, flat, new_width
         self._makers = {slot: op for op in ops for slot in op.outputs}
         self._readers: dict[int, list[Op]] = {}
@@ -119,10 +113,8 @@ class _Rewriter:
         test = self._makers.get(op.inputs[0]) if op.name == "select_n" and len(op.inputs) == 3 else None
         if test is None or test.name not in ("lt", "le", "gt", "ge") or test.inputs[1] not in self._flat.fixed:
             return False
-        small = self._makers.get(test.inputs[0])  # |r| may have been computed twice
-        same = small is not None and small.name == "abs" and small.inputs == self._makers[size].inputs
         positive = bool(np.all(self._flat.fixed[test.inputs[1]] > 0))
-        return same and positive and slot != op.inputs[2 if test.name in ("lt", "le") else 1]
+        return test.inputs[0] == size and positive and slot != op.inputs[2 if test.name in ("lt", "le") else 1]
 
     def _op(self, name: str, apply: Callable[..., Any], inputs: Sequence[int], like: Op, **params: Any) -> Op:
         takes = tuple(self._flat.types[slot] for slot in inputs)
@@ -156,6 +148,8 @@ class _Rewriter:
             if several and self._is_norm(op) and self._felt(op, True):
                 width = self._new_width(*op.gives[0], op.inputs, "roots")
                 return [self._op("soft_sqrt", stand_ins.soft_sqrt, [*op.inputs, width], op)]
+        if 0 in op.gives[0].shape or (name in _EXTREMES and 0 in op.takes[0].shape):
+            return None
         if name not in ("clamp", "sort", "top_k", *_EXTREMES, *_RUNNING) or not self._felt(op):
             return None
         if name == "clamp":
@@ -175,10 +169,12 @@ class _Rewriter:
         shape, rising = op.gives[0].shape, op.name == "sort"
         axis = op.params.get("dimension", op.params.get("axis", -1)) % len(shape)
         ranks = np.flip(np.indices(shape)[axis], axis) if rising else np.indices(shape)[axis]
-        cuts = cuts_of(op.outputs[0], ranks, self._ops, self._flat.fixed, self._results) | {shape[axis]}
+        rows = np.expand_dims(np.arange(math.prod(np.delete(shape, axis))).reshape(np.delete(shape, axis)), axis)
+        places, known = rows * (shape[axis] + 1) + ranks, (self._ops, self._flat.fixed, self._results)
+        cuts = cuts_of(op.outputs[0], places, shape[axis], *known) | {shape[axis]}
         if len(cuts) > MOST_CUTS or cuts == {op.takes[0].shape[axis]}:
             return None
-        layout = {"axis": axis, "cuts": tuple(sorted(cuts)), "length": shape[axis]}
+        layout = {"axis": axis, "cuts": tuple(sorted(cuts))}
         falling = self._over_entries(
             "soft_sort", stand_ins.soft_descending, self._between(op) if rising else op, **layout
         )

@@ -14,11 +14,14 @@ from jax import Array, lax
 
 _MOST_TRIALS = 60  # for a threshold: bisection alone then reaches rounding
 _BALANCED = 1e-4  # the error allowed in a threshold, in widths; derivatives are corrected to second order in it
+_NO_KINK = 1e10  # widths, past which a limit is too far to be felt; its cube still fits a float32
+_FELT = 1e6  # widths from a cut, past which an entry of a sort counts in full or not at all
+_INFINITE = 1e30  # widths, in place of an infinite mask
 
 
 def _ramp(d: Array, w: Array) -> tuple[Array, Array, Array]:
     """What smoothing adds to max(d, 0), and the smooth version's slope and curvature."""
-    u = jnp.clip(d / w, -1e15, 1e15)  # an infinite limit is no kink
+    u = jnp.clip(jnp.where(jnp.isnan(d), 0, d) / w, -_NO_KINK, _NO_KINK)  # two infinite masks have no difference
     root = lax.sqrt(u * u + 1)
     tail = 1 / (2 * (root + lax.abs(u)))
     return w * tail, lax.select(u > 0, 1 - tail / root, tail / root), 1 / (2 * w * root * root * root)
@@ -96,33 +99,40 @@ def _largest_sum(y: Array, v: Array, w: Array, k: Array) -> Array:
 _largest_sum.defjvp(lambda primals, tangents: (_largest_sum(*primals), _shares(*primals) @ tangents[0]))
 
 
-def _largest_sums(y: Array, w: Array, counts: tuple[int, ...]) -> Array:
-    """For each count from 1 to len(y) − 1, the smooth sum of that many largest entries of a vector."""
-    fixed, ks = lax.stop_gradient(y), np.array(counts)
-    size = jnp.abs(fixed).max() + w
+def _stretch_sums(y: Array, w: Array, counts: tuple[int, ...]) -> Array:
+    """The smooth sums of a vector's entries, in falling order, before, between and after the cuts at `counts`."""
+    y, ks = jnp.clip(y, -_INFINITE * w, _INFINITE * w), np.array(counts)
     # Float32 has a fast path, and this is only a start.
-    top = lax.top_k((fixed / size).astype(np.float32), max(counts) + 1)[0].astype(y.dtype) * size
+    top = lax.top_k((lax.stop_gradient(y) / w).astype(np.float32), max(counts) + 1)[0].astype(y.dtype) * w
+    above, below = top[ks - 1], top[ks]
+    # An entry that is masked with a huge number would take all digits, so what lies far beyond the cuts is kept apart.
+    near = jnp.where(jnp.abs(above) < jnp.abs(below), above, below)
+    low, high = near[-1] - jnp.abs(near[-1]) - _FELT * w, near[0] + jnp.abs(near[0]) + _FELT * w
+    over, under, y = (
+        jnp.where(y > high, y - high, 0).sum(),
+        jnp.where(y < low, y - low, 0).sum(),
+        jnp.clip(y, low, high),
+    )
 
     def one(k: Array, above: Array, below: Array) -> Array:
-        return _largest_sum(y, _threshold(fixed, w, k, above, below), w, k)
+        return _largest_sum(y, _threshold(lax.stop_gradient(y), w, k, above, below), w, k)
 
-    return jax.vmap(one)(jnp.asarray(ks, y.dtype), top[ks - 1], top[ks])
+    sums = jax.vmap(one)(jnp.asarray(ks, y.dtype), jnp.clip(above, low, high), jnp.clip(below, low, high))
+    return jnp.concatenate([sums[:1] + over, jnp.diff(sums), y.sum() - sums[-1:] + under])
 
 
-def soft_descending(y: Array, w: Array, *, axis: int, cuts: tuple[int, ...], length: int) -> Array:
-    """The first `length` of y in falling order, with each stretch between two cuts replaced by its mean.
+def soft_descending(y: Array, w: Array, *, axis: int, cuts: tuple[int, ...]) -> Array:
+    """y in falling order, up to the last cut, with each stretch between two cuts replaced by its mean.
 
     A sum with equal weights within each stretch is then a sum of smooth sums of largest entries.
     """
     size = y.shape[axis]
-    inner, edges = tuple(cut for cut in cuts if 0 < cut < size), np.array([0, *cuts])
-    stretch = np.searchsorted(cuts, np.arange(length), "right")
+    inner, lengths = tuple(cut for cut in cuts if 0 < cut < size), np.diff([0, *cuts]).tolist()
 
     @functools.partial(jnp.vectorize, signature="(n)->(k)")
     def means(y: Array) -> Array:
-        sums = [jnp.zeros(1, y.dtype), *([_largest_sums(y, w, inner)] if inner else [])]
-        each = jnp.diff(jnp.concatenate([*sums, y.sum()[None]])[: len(edges)]) / np.diff(edges).astype(y.dtype)
-        return each @ np.eye(len(each), dtype=y.dtype)[:, stretch]
+        sums = _stretch_sums(y, w, inner) if inner else y.sum()[None]
+        return jnp.concatenate([jnp.full(count, sums[i] / count) for i, count in enumerate(lengths)])
 
     return jnp.moveaxis(means(jnp.moveaxis(y, axis, -1)), -1, axis)
 
@@ -131,7 +141,7 @@ def soft_extreme(y: Array, w: Array, *, axes: tuple[int, ...], sign: int) -> Arr
     """The largest entry along some axes, or with a sign of −1 the least."""
     y = jnp.moveaxis(y, axes, range(-len(axes), 0))
     y = y.reshape(*y.shape[: -len(axes)], -1)
-    return sign * soft_descending(sign * y, w, axis=-1, cuts=(1,), length=1)[..., 0]
+    return sign * soft_descending(sign * y, w, axis=-1, cuts=(1,))[..., 0]
 
 
 def soft_running(y: Array, w: Array, *, axis: int, reverse: bool, sign: int) -> Array:

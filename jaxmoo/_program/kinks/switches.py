@@ -4,18 +4,17 @@ A choice between p and q on the sign of c is a kink if p − q is a fixed multip
 already smooth, and stays as it is.
 """
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..operations import Op
 
-Form = dict[Hashable, Any]
+Form = dict[int | None, Any]
 """An affine function: the coefficient of each value that is not affine itself, and under None the constant."""
 
 _COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
-_SMALL = 1024  # entries, up to which two fixed arrays are compared by their contents
 
 
 class Switch(NamedTuple):
@@ -39,7 +38,7 @@ def _ratio(form: Form, base: Form) -> Any:
         return None
     ratio = form.get(key, 0.0) / base[key]
     same = all(np.allclose(form.get(k, 0.0), ratio * base.get(k, 0.0), rtol=1e-6, atol=0) for k in form | base)
-    return ratio if same else None
+    return ratio if same and np.isfinite(ratio).all() else None
 
 
 class Switches:
@@ -47,26 +46,13 @@ class Switches:
 
     def __init__(self, ops: Sequence[Op], fixed: Mapping[int, Any]) -> None:
         self._makers, self._fixed = {slot: op for op in ops for slot in op.outputs}, fixed
-        self._identities: dict[int, Hashable] = {}
         self._forms: dict[int, Form] = {}
-        numbers: dict[Hashable, int] = {}
-        for op in ops:  # one value may be computed twice, as in where(A @ x > 0, A @ x, 0)
-            own = op.outputs if op.blocks or op.acts else tuple(map(self._identity, op.inputs))
-            for place, slot in enumerate(op.outputs):
-                number = numbers.setdefault((op.name, repr(op.params), own, place), len(numbers))
-                self._identities[slot] = "made", number
-
-    def _identity(self, slot: int) -> Hashable:
-        value = self._fixed.get(slot)
-        if isinstance(value, np.ndarray) and value.size <= _SMALL:
-            return value.shape, value.tobytes()
-        return self._identities.get(slot, slot)
 
     def _form(self, slot: int) -> Form:
         if slot in self._fixed:
             return {None: np.asarray(self._fixed[slot], float)}
         if slot not in self._forms:
-            self._forms[slot] = self._expanded(self._makers.get(slot)) or {self._identity(slot): 1.0}
+            self._forms[slot] = self._expanded(self._makers.get(slot)) or {slot: 1.0}
         return self._forms[slot]
 
     def _expanded(self, op: Op | None) -> Form | None:

@@ -1,0 +1,178 @@
+"""Holding each rewritten form of a function against the function as plain JAX runs it.
+
+A form that disagrees is dropped, which costs time and never accuracy. The points are few, so a run's own points are
+judged too before they are returned.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._common import log
+from .._engine import Cloud, Engine, OnSupport, Task, cloud, local_slopes, merge, rows, within
+from .._local import kink_sizes
+from .._program import Program
+from .._sets import Feasible
+
+_FORMS = {"supports": "the restriction to supports", "stand-ins": "the smoothing of kinks"}
+_SIZES = 1.0, 0.03, 30.0, 1e-4  # of the points, which are tried in turn until the function is finite at some
+_VALUE_DIGITS, _SLOPE_DIGITS = (
+    0.45,
+    0.3,
+)  # of a float's; a wrong rule errs in the first digits, and rounding in the last
+_BLUR_DIGITS = 0.75  # a stand-in this sharp errs by less than that
+_NUDGE, _NOISE = 8, 100  # epsilons by which a twin point moves; and times the change that this makes, which is rounding
+_FRONT_WORK = 2e8  # multiply-adds for a front's points, of which a costly function gets a sample
+_FEWEST = 16
+_SAME_DIGITS = 0.7  # a sample that agrees to these stands for all points
+_ENTRIES = 4_000_000  # of dense points at a time
+
+
+class _Verdict(NamedTuple):
+    """Plain JAX's values (k, outputs) and Jacobians (k, outputs, n), and how far from them is only rounding."""
+
+    f: np.ndarray
+    jacobian: np.ndarray
+    f_slack: np.ndarray
+    slack: np.ndarray
+
+    def accepts(self, f: np.ndarray, jacobian: np.ndarray | None = None) -> bool:
+        """Where plain JAX gives no finite number there is nothing to hold against."""
+        wrong = np.isfinite(self.f_slack) & ~(np.abs(f - self.f) <= self.f_slack)
+        if jacobian is None or wrong.any():
+            return not wrong.any()
+        return not (np.isfinite(self.slack) & (np.abs(jacobian - self.jacobian) > self.slack)).any()
+
+
+def plain_task(task: Task) -> Task:
+    """The task with no rewriting at all."""
+    return task if task.plain is None else task._replace(**task.plain._asdict(), hessians=None, widened=False)
+
+
+def _verdict(task: Task, x: np.ndarray, seconds: float | None) -> _Verdict:
+    eps = float(np.finfo(np.float32 if task.widened else task.dtype).eps)
+    twins = x * (1 + _NUDGE * eps * np.random.default_rng(0).choice([-1, 1], x.shape))
+    (f, twin), (jacobian, twin_jacobian) = (
+        np.split(part.astype(float), 2) for part in _engine(plain_task(task), seconds).slopes(np.vstack([x, twins]))
+    )
+    sizes = np.nan_to_num(np.abs(jacobian), posinf=0)
+    f_slack = eps**_VALUE_DIGITS * (np.abs(f) + (sizes * np.abs(x[:, None])).sum(axis=2)) + _NOISE * np.abs(twin - f)
+    noise = np.nan_to_num(np.abs(twin_jacobian - jacobian), posinf=0).max(axis=2, keepdims=True)
+    # A slope that is 0 but for rounding is measured by the value that it would change.
+    scale = sizes.max(axis=2, keepdims=True) + eps**_SLOPE_DIGITS * np.abs(f[..., None]) / _reach(x)[:, None, None]
+    return _Verdict(f, jacobian, f_slack, eps**_SLOPE_DIGITS * scale + _NOISE * noise + 0 * jacobian)
+
+
+def _reach(x: np.ndarray) -> np.ndarray:
+    return np.where(x.any(axis=1), np.abs(x).max(axis=1), 1)
+
+
+def _engine(task: Task, seconds: float | None) -> Engine:
+    engine = Engine(task, seconds)
+    engine.watching = False
+    return engine
+
+
+def _points(feasible: Feasible, size: float, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Dense points (k, n) strictly inside the bounds, half of them positive, and a support (k, w) for each."""
+    count = kink_sizes.SAMPLES
+    centre = np.clip(0, feasible.low, feasible.high)
+    low, high = np.maximum(feasible.low, centre - size), np.minimum(feasible.high, centre + size)
+    low = np.where((np.arange(count)[:, None] % 2 == 0) & (high > centre), centre, low)
+    x = low + (high - low) * rng.uniform(0.05, 0.95, (count, feasible.n))
+    needed = feasible.forced | (feasible.unit == len(feasible.members))
+    return x, np.argpartition(rng.random(x.shape) - needed, feasible.width - 1, axis=1)[:, : feasible.width]
+
+
+def _holds(trial: Callable[[], bool]) -> bool:
+    try:
+        return trial()
+    except TimeoutError:
+        raise
+    except Exception:
+        log.debug("A rewriting of the function failed to run.", exc_info=True)
+        return False
+
+
+def dropped(form: str) -> None:
+    log.info("Dropped %s, which does not agree with the function as plain JAX runs it.", form)
+
+
+def checked(task: Task, seconds: float | None = None, met: Cloud | None = None) -> Task:
+    """The task, without the forms that disagree at some random points, or at the points that a run has `met`."""
+    if task.plain is None or task.program is task.plain.program:
+        return task
+    feasible, rng = task.feasible, np.random.default_rng(0)
+    for size in _SIZES:
+        dense, index = _points(feasible, size, rng)
+        z = np.take_along_axis(dense, index, axis=1)
+        if met is not None:
+            index, z = (np.resize(part, index.shape) for part in (met.index, met.z))
+        sparse = _engine(task, seconds).dense(index, z.astype(task.dtype))
+        x = np.vstack([dense.astype(task.dtype), sparse])
+        if np.isfinite((verdict := _verdict(task, x, seconds)).f).all(axis=1).any():
+            break
+    # Off its support a sparse point sits on kinks, where any subgradient is right; and so may a point of a front.
+    judged = np.vstack([np.ones(dense.shape, bool), (sparse != 0) & (met is None)])
+    verdict = verdict._replace(slack=np.where(judged[:, None], verdict.slack, np.nan))
+    if not _holds(lambda: verdict.accepts(*_engine(task, seconds).slopes(x))):
+        dropped("the flattened program")
+        return plain_task(task)
+    local, blur = rows(verdict, slice(len(dense), None)), np.finfo(task.dtype).eps ** _BLUR_DIGITS
+
+    def on_supports(program: Program) -> bool:
+        engine = _engine(task._replace(program=program), seconds)
+        if engine.kinked:
+            engine.rescale(engine.x_scale, engine.f_scale, kink_sizes.at_points(engine, dense, sparse))
+        lanes = OnSupport(index, z.astype(task.dtype), np.full(len(z), blur))
+        exact, soft, (jacobian,) = engine.map(local_slopes, (), lanes, engine.local_chunk(kink_sizes.SAMPLES))
+        spread = np.stack([engine.dense(index, own) for own in jacobian.swapaxes(0, 1)], axis=1)
+        return local.accepts(exact) and local.accepts(soft, spread)
+
+    kinked = bool(task.program.kinks)
+    for forms in [(), ("supports",), *[("stand-ins",), ("supports", "stand-ins")] * kinked]:
+        program = functools.reduce(Program.without, forms, task.program)
+        if _holds(functools.partial(on_supports, program)):
+            if forms:
+                dropped(" and ".join(_FORMS[form] for form in forms))
+            return task._replace(program=program)
+    dropped("the flattened program")
+    return plain_task(task)
+
+
+def agrees(task: Task, condensed: Task, x: np.ndarray) -> bool:
+    """Whether the condensed form gives the task's values and slopes at these points."""
+    if not (holds := _verdict(task, x, np.inf).accepts(*_engine(condensed, np.inf).slopes(x))):
+        dropped("the condensed form")
+    return holds
+
+
+def own_values(reference: Task, points: Cloud) -> tuple[Cloud, Cloud]:
+    """A front with the values of the user's function, and any points at which the run was misled."""
+    engine = _engine(reference, np.inf)
+    count, m = within(_FRONT_WORK, (engine.m + engine.rows + 2) * engine.cost, _FEWEST, max(len(points.f), 1)), engine.m
+    if not len(points.f):
+        return points, rows(points, slice(0))
+
+    def values(points: Cloud) -> np.ndarray:
+        parts = []
+        for part in np.array_split(np.arange(len(points.f)), 1 + len(points.f) * engine.n // _ENTRIES):
+            x = engine.dense(points.index[part], points.z[part])
+            f = engine.slopes(x)[0]
+            parts.append(np.where(engine.broken(x, f).any(axis=1, keepdims=True), np.nan, f[:, :m]))
+        return np.vstack(parts)
+
+    def errors(f: np.ndarray, own: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(np.abs(own - f) / (np.abs(f) + np.ptp(points.f, axis=0) + np.finfo(f.dtype).tiny), nan=1)
+
+    sample = rows(points, np.unique(np.linspace(0, len(points.f) - 1, count).round().astype(int)))
+    own = values(sample)
+    if len(own) < len(points.f):
+        if errors(sample.f, own).max() <= engine.eps**_SAME_DIGITS:
+            return points, rows(points, slice(0))
+        own = values(points)
+    error = errors(points.f, own).max(axis=1)
+    worst = np.argsort(-error)[: min(kink_sizes.SAMPLES, (error > engine.eps**_VALUE_DIGITS).sum())]
+    return merge(cloud(points._replace(f=own))), rows(points, worst)
