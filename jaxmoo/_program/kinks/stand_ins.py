@@ -16,7 +16,7 @@ _MOST_TRIALS = 60  # for a threshold: bisection alone then reaches rounding
 _BALANCED = 1e-4  # the error allowed in a threshold, in widths; derivatives are corrected to second order in it
 _NO_KINK = 1e10  # widths, past which a limit is too far to be felt; its cube still fits a float32
 _FELT = 1e6  # widths from a cut, past which an entry of a sort counts in full or not at all
-_INFINITE = 1e30  # widths, in place of an infinite mask
+_INFINITE = 1e33  # in place of an infinite mask; sums of it still fit a float32
 
 
 def _ramp(d: Array, w: Array) -> tuple[Array, Array, Array]:
@@ -101,9 +101,12 @@ _largest_sum.defjvp(lambda primals, tangents: (_largest_sum(*primals), _shares(*
 
 def _stretch_sums(y: Array, w: Array, counts: tuple[int, ...]) -> Array:
     """The smooth sums of a vector's entries, in falling order, before, between and after the cuts at `counts`."""
-    y, ks = jnp.clip(y, -_INFINITE * w, _INFINITE * w), np.array(counts)
+    y, ks = jnp.clip(y, -_INFINITE, _INFINITE), np.array(counts)
+    fixed = lax.stop_gradient(y)
+    size = jnp.where(jnp.abs(fixed) < _INFINITE, jnp.abs(fixed), 0).max() + w
     # Float32 has a fast path, and this is only a start.
-    top = lax.top_k((lax.stop_gradient(y) / w).astype(np.float32), max(counts) + 1)[0].astype(y.dtype) * w
+    top = lax.top_k((fixed / size).astype(np.float32), max(counts) + 1)[0].astype(y.dtype)
+    top = jnp.clip(top * size, -_INFINITE, _INFINITE)
     above, below = top[ks - 1], top[ks]
     # An entry that is masked with a huge number would take all digits, so what lies far beyond the cuts is kept apart.
     near = jnp.where(jnp.abs(above) < jnp.abs(below), above, below)
