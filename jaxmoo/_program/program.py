@@ -92,7 +92,11 @@ class Program:
         """The same, without its "stand-ins" for kinks, or its rules for "supports"."""
         smooth, joint = (version and version.without(form) for version in (self.smooth, self.joint))
         changes: dict[str, Any] = {"smooth": smooth, "windows": {}} if form == "supports" else {"kinks": ()}
-        own = {"key": f"{self.key} without {form}", "kernels": collections.OrderedDict(), "smooth": None}
+        own: dict[str, Any] = {
+            "key": f"{self.key} without {form}",
+            "kernels": collections.OrderedDict(),
+            "smooth": None,
+        }
         return dataclasses.replace(self, joint=joint, **own | changes)
 
     def output_degrees(self) -> np.ndarray:
@@ -166,9 +170,7 @@ class Program:
         The rows of the data are gathered here, once, so that a loop over the result does not repeat that.
         """
         if not self.windows:
-            return lambda z, offset=0: self.dense(
-                data, jnp.zeros(self.n, z.dtype).at[index].add(z, mode="drop"), offset
-            )
+            return functools.partial(self._spread, data, index)
         fixed = self._start(data)
         places = {
             (start, stop): jnp.where((index >= start) & (index < stop), index - start, stop - start)
@@ -243,6 +245,9 @@ class Program:
             return whole(self.output)
 
         return function
+
+    def _spread(self, data: Sequence[Array], index: Array, z: Array, offset: float = 0) -> Array:
+        return self.dense(data, jnp.zeros(self.n, z.dtype).at[index].add(z, mode="drop"), offset)
 
     def _off_support(self, fixed: dict[int, Any], places: dict[Window, Array]) -> tuple[dict, dict]:
         """Each patched value at x = 0, and each patched sum's share from outside the support."""

@@ -137,7 +137,9 @@ def _traced(function: Callable[..., Any], n: int, dtype: np.dtype, arrays: Seque
                 log.info("The function could not be flattened, so it is called whole.", exc_info=True)
                 program = None
             try:
-                plain = plain_program(closed, inputs, dtype, occasion, program and (program.joint or program).cost())
+                plain = plain_program(
+                    closed, inputs, dtype, occasion, (program.joint or program).cost() if program else None
+                )
             except jax.errors.UnexpectedTracerError:
                 continue
             except NOT_DIFFERENTIABLE as error:

@@ -27,6 +27,7 @@ KINKED = {
     "sort": lambda r: jnp.sort(r)[-3:].mean() + jnp.sort(r, descending=True)[:5].sum(),
     "weighted sort": lambda r: WEIGHTS @ jnp.sort(r),
     "sorted rows": lambda r: jnp.sort(r.reshape(2, 6))[:, -2:].sum(),
+    "rows with their own weights": lambda r: (np.eye(6)[[5, 4]] * jnp.sort(r.reshape(2, 6))).sum(),
     "squared tail": lambda r: (jnp.sort(r)[-3:] ** 2).sum(),
     "median": jnp.median,
     "top_k": lambda r: lax.top_k(r, 4)[0].sum(),
@@ -66,6 +67,25 @@ def test_a_stand_in_is_smooth_and_tends_to_the_function(name):
 @pytest.mark.parametrize("name", SMOOTH)
 def test_a_smooth_function_has_no_stand_in(name):
     assert not jaxmoo.Problem(lambda x: SMOOTH[name](A @ x), 4, 4)._task.program.kinks
+
+
+def test_an_expression_that_is_written_twice_is_one_kink():
+    def insensitive(x):
+        return jnp.where(jnp.abs(A @ x - 1) > 0.1, jnp.abs(A @ x - 1) - 0.1, 0).sum()
+
+    assert len(jaxmoo.Problem(insensitive, 4, 4)._task.program.kinks) == 2  # the absolute value, and the choice
+
+
+def worst_kept(x, masks):
+    return jnp.max(jnp.abs(A @ x - 1) + masks)
+
+
+@pytest.mark.parametrize("mask", [-1e9, -np.inf])
+def test_a_mask_does_not_set_the_width_of_a_maximum(mask):
+    front = jaxmoo.solve(jaxmoo.Problem(worst_kept, 4, 4, args=np.append(np.zeros(8), np.full(4, mask))))
+    rows = np.column_stack([np.vstack([A[:8], -A[:8]]), -np.ones(16)])
+    least = linprog(np.eye(5)[4], rows, np.repeat([1, -1], 8), bounds=(None, None)).fun
+    assert front.f[0, 0] == pytest.approx(least, rel=1e-5)
 
 
 def least_deviations(design, target, budget):
