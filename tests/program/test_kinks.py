@@ -73,7 +73,7 @@ def test_an_expression_that_is_written_twice_is_one_kink():
     def insensitive(x):
         return jnp.where(jnp.abs(A @ x - 1) > 0.1, jnp.abs(A @ x - 1) - 0.1, 0).sum()
 
-    assert len(jaxmoo.Problem(insensitive, 4, 4)._task.program.kinks) == 2  # the absolute value, and the choice
+    assert len(jaxmoo.Problem(insensitive, 4, 4)._task.program.kinks) == 1
 
 
 def worst_kept(x, masks):
