@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._common import public
-from ._inputs import alignment, numeric, tables
+from ._inputs import Axis, alignment, numeric, tables
 from ._models import LinearProblem, LogisticProblem, least_squares, logistic, portfolio, scenario_portfolio
-from ._problem import Problem
+from ._problem import Problem, bound_forms
 
 __all__ = [
     "LinearProblem",
@@ -50,6 +50,8 @@ def quadratic(Q: ArrayLike, c: ArrayLike, s: int, **options: Any) -> Problem:
     if linear.ndim not in (1, 2) or not linear.size or hessians.shape != linear.shape + linear.shape[-1:]:
         raise ValueError(f"Q and c must have shapes (m, n, n) and (m, n); got {hessians.shape} and {linear.shape}.")
     n = linear.shape[-1]
+    if order is not None and names is None:
+        options = bound_forms.in_order(options, Axis.of(n, order), "variables")
     return Problem(_quadratic, n, s, args=(hessians.reshape(-1, n, n), linear.reshape(-1, n)), **options)
 
 

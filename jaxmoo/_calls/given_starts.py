@@ -21,7 +21,9 @@ def checked(problem: Problem, starts: Any) -> int | np.ndarray:
     try:
         x = np.atleast_2d(given_points.read(starts, problem, "starts"))
     except TypeError as error:
-        raise TypeError(f"starts must be a count, points (k, {problem.n}) or an earlier result. {error}") from None
+        raise TypeError(
+            f"starts must be a count, points (k, {problem.n}), models or an earlier result. {error}"
+        ) from None
     if x.ndim != 2 or x.shape[1] != problem.n or not len(x):
         raise ValueError(f"starts has shape {x.shape}; give (k, {problem.n}), one row for each start.")
     if (bad := ~np.isfinite(x).all(axis=0)).any():

@@ -3,12 +3,14 @@
 Errors name the argument and the remedy.
 """
 
-from . import alignment, checks, numeric, tables
+from . import alignment, checks, leaves, numeric, pickling, tables
+from .alignment import Axis
 from .labels import chosen_objectives, counted, distinct, listing, position, signed
 from .tables import Column, Table
 from .trees import Structure
 
 __all__ = [
+    "Axis",
     "Column",
     "Structure",
     "Table",
@@ -17,8 +19,10 @@ __all__ = [
     "chosen_objectives",
     "counted",
     "distinct",
+    "leaves",
     "listing",
     "numeric",
+    "pickling",
     "position",
     "signed",
     "tables",

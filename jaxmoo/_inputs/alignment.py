@@ -1,5 +1,9 @@
-"""Matching by label. Labels that are a `range` were chosen by nobody, and stand for places."""
+"""Matching by label. `match` is the rule; the rest apply it to limits, to points and to tables of data.
 
+Labels that are a `range` were chosen by nobody, and stand for places.
+"""
+
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -17,8 +21,62 @@ class Entries(NamedTuple):
     values: list[Any]
 
 
+class Axis(NamedTuple):
+    """What labelled input is matched to. It may be known in several ways, as by the data's labels and by new names."""
+
+    size: int
+    labellings: tuple[Sequence[Any], ...]
+
+    @classmethod
+    def of(cls, size: int, *labellings: Sequence[Any] | None) -> "Axis":
+        return cls(size, tuple(each for each in labellings if each is not None))
+
+    @property
+    def names(self) -> Sequence[Any] | None:
+        """The last labelling that somebody chose."""
+        return next((each for each in reversed(self.labellings) if not isinstance(each, range)), None)
+
+
+def match(labels: Sequence[Any], axis: Axis, where: str) -> list[int | None]:
+    """Each label's place on the axis, or None for one that it does not know.
+
+    The labelling that knows most of them decides. Failing any, the labels may be the default names x0, x1 and so on,
+    or the places themselves. Labels that nobody chose are places, unless they cover a labelling.
+    """
+    readings = [places(each, labels) for each in axis.labellings or [()]]
+    found = min(readings, key=lambda reading: reading.count(None))
+    known = len(labels) - found.count(None)
+    if isinstance(labels, range) and known < len(labels) == axis.size:
+        return list(labels)
+    if known:
+        return found
+    if axis.names is None and None not in (default := places([f"x{i}" for i in range(axis.size)], labels)):
+        return default
+    if len(labels) == axis.size and are_places(labels):
+        if list(labels) != list(range(axis.size)):
+            warn(
+                f"{where} is labelled 0 to {axis.size - 1} in another order, and is matched by those numbers. "
+                "Sort it by its labels to confirm that, or pass a plain array to have it taken as it stands."
+            )
+        return [int(label) for label in labels]
+    return found
+
+
+def are_places(labels: Sequence[Any]) -> bool:
+    """Whether they are the numbers from 0, in any order."""
+    whole = all(isinstance(label, int | np.integer) and not isinstance(label, bool) for label in labels)
+    return whole and set(labels) == set(range(len(labels)))
+
+
+def may_go_by_position(found: Sequence[int | None], axis: Axis) -> bool:
+    """Whether there is a label for each place, and none says that it belongs in another."""
+    return len(found) == axis.size and all(place in (None, own) for own, place in enumerate(found))
+
+
 def entries(value: Any) -> Entries | None:
     """The entries of a mapping, a pandas Series, or a frame with one column of values or one row; else None."""
+    if isinstance(value, Entries):
+        return value
     if isinstance(value, Mapping):
         return Entries(list(value), list(value.values()))
     if (table := tables.read(value)) is None or (table.is_series and table.index is None):
@@ -50,10 +108,20 @@ def permutation(labels: Sequence[Any] | None, wanted: Sequence[Any] | None) -> l
     return found if len(set(found)) == len(labels) == len(wanted) else None
 
 
-def agree_by_place(labels: Sequence[Any], others: Sequence[Any]) -> bool:
-    """Whether the two are equally long, and every label that they share has the same place in both."""
-    found = places(labels, others)
-    return len(labels) == len(others) and all(place in (None, own) for own, place in enumerate(found))
+def order(labels: Sequence[Any] | None, wanted: Sequence[Any] | None, where: str) -> list[int] | None:
+    """The places that put an axis of data in the order of `wanted`; None if it stays, as it does under new names."""
+    if labels is None or wanted is None or len(labels) != len(wanted):
+        return None
+    found = match(labels, axis := Axis.of(len(wanted), wanted), where)
+    if may_go_by_position(found, axis) or list(labels) == list(wanted):
+        return None
+    if odd := [label for label, place in zip(labels, found) if place is None]:
+        raise ValueError(
+            f"{where} must have the labels {listing(map(repr, wanted))}, and has {listing(map(repr, odd))} among "
+            "them in another order. Relabel it, or pass a plain array."
+        )
+    refuse_repeats(labels, where)
+    return np.argsort(np.array(found)).tolist()
 
 
 def warn_unmatched(where: str, labels: Sequence[Any], names: Sequence[Any]) -> None:
@@ -74,21 +142,38 @@ def refuse_repeats(labels: Sequence[Any], where: str) -> None:
         seen.add(label)
 
 
-def per_variable(value: Any, names: Sequence[str] | None, where: str) -> Any:
-    """A constraint's labelled values as a list in the order of `names`; anything else as it is."""
+def per_variable(value: Any, axis: Axis, where: str, noun: str = "variables") -> Any:
+    """A limit's labelled values as a list in the order of the axis, which they must cover; anything else as it is."""
     numeric.refuse_mask(value, where)
     if (given := entries(value)) is None:
         return tables.plain(value)
-    by_name = dict(zip(map(str, given.labels), given.values))
-    if names is not None and len(by_name) == len(given.values) and by_name.keys() >= set(names):
-        return [by_name[name] for name in names]
-    if list(given.labels) == list(range(len(given.values))) or (names is None and not isinstance(value, Mapping)):
+    found = match(given.labels, axis, where)
+    by_place = {place: entry for place, entry in zip(found, given.values) if place is not None}
+    if len(by_place) == axis.size:
+        refuse_repeats(given.labels, where)
+        return [by_place[place] for place in range(axis.size)]
+    if not by_place and (isinstance(given.labels, range) or not (axis.labellings or isinstance(value, Mapping))):
         return given.values
-    missing = listing(repr(name) for name in names or () if name not in by_name)
+    if axis.names is None and not by_place:
+        raise ValueError(f"{where} has labels and the {noun} have none. Pass names=, or a plain array.")
+    names = axis.names or range(axis.size)
+    missing = listing(repr(name) for place, name in enumerate(names) if place not in by_place)
     raise ValueError(
-        f"{where} has labels that do not match names{f': it lacks {missing}' if missing else ''}. "
-        "Label each variable once, or give a plain list."
+        f"{where} has labels that do not match names: it has no entry for {missing}. "
+        f"Label each of the {noun} once, or give a plain list."
     )
+
+
+def refuse_mixed_orders(values: Mapping[str, Any]) -> None:
+    """For arguments that have no names to be matched to: refuse two that disagree about their order."""
+    labelled = [(where, given.labels) for where, value in values.items() if (given := entries(value)) is not None]
+    chosen = [(where, labels) for where, labels in labelled if not are_places(labels)]
+    for (where, labels), (other, others) in itertools.combinations(chosen, 2):
+        if (found := permutation(labels, others)) is not None and found != sorted(found):
+            raise ValueError(
+                f"{where} and {other} have the same labels in different orders, and the variables have none. "
+                "Pass names=, or put them in one order."
+            )
 
 
 def last_labels(value: Any) -> Sequence[Any] | None:
@@ -103,32 +188,47 @@ def last_labels(value: Any) -> Sequence[Any] | None:
     return None if isinstance(labels, range) else labels
 
 
-def vectors(value: Any, order: Sequence[Any] | None, where: str) -> np.ndarray:
-    """Floats whose last axis is in `order` if it carries those labels, and otherwise as given."""
-    if _is_list_of_rows(value) and last_labels(value) is not None:
-        return numeric.floats([vectors(item, order, where) for item in value], where)
-    array = numeric.floats(list(value.values()) if isinstance(value, Mapping) else value, where)
-    labels = last_labels(value)
-    if (found := permutation(labels, order)) is not None:
-        return array[..., found]
-    if labels is not None and order is not None and len(labels) == len(order) and not agree_by_place(labels, order):
-        warn_unmatched(where, labels, order)
-    return array
+def vectors(value: Any, wanted: Sequence[Any] | None, where: str) -> np.ndarray:
+    """Floats whose last axis is in the order of `wanted`. A mapping holds columns."""
+    if _is_list_of_rows(value) and (first := last_labels(value)) is not None:
+        array = numeric.floats([vectors(item, first, where) for item in value], where)
+    else:
+        array = _of_columns(value, where) if isinstance(value, Mapping) else numeric.floats(value, where)
+    found = order(last_labels(value), wanted, where)
+    return array if found is None else array[..., found]
 
 
-def square_matrices(value: Any, order: Sequence[Any] | None, where: str) -> np.ndarray:
-    """Like `vectors`, for both axes. A frame's rows follow its columns unless they carry the labels themselves."""
+def square_matrices(value: Any, wanted: Sequence[Any] | None, where: str) -> np.ndarray:
+    """Like `vectors`, for both axes. Rows follow the columns unless they carry the labels themselves."""
     if _is_list_of_rows(value) and any(_is_frame(item) for item in value):
-        return numeric.floats([square_matrices(item, order, where) for item in value], where)
-    array, table = vectors(value, order, where), tables.read(value)
-    if table is None or table.is_series or len(table) != len(table.headers):
+        return numeric.floats([square_matrices(item, wanted, where) for item in value], where)
+    array, table = vectors(value, wanted, where), tables.read(value)
+    if not _is_frame(value) or array.shape != (len(array), len(array)):
         return array
-    rows = permutation(table.row_labels, order) or permutation(table.column_labels, order)
+    own = last_labels(list(value.values())) if table is None else table.row_labels
+    rows = permutation(own, wanted) or order(last_labels(value), wanted, where)
     return array if rows is None else array[rows]
 
 
+def _of_columns(columns: Mapping[Any, Any], where: str) -> np.ndarray:
+    """Side by side. Columns with labelled rows are matched to the first such."""
+    if all(map(np.isscalar, columns.values())):
+        return numeric.floats(list(columns.values()), where)
+    parts, first = [], None
+    for label, column in columns.items():
+        name = f"Column {label!r} of {where}"
+        if (given := entries(column)) is not None:
+            first = given.labels if first is None else first
+            aligned = len(given.labels) != len(first) or list(given.labels) == list(first)
+            column = given.values if aligned else per_variable(given, Axis.of(len(first), first), name, "rows")
+        parts.append(numeric.floats(column, name))
+        if parts[-1].shape != parts[0].shape:
+            raise ValueError(f"{name} has shape {parts[-1].shape}, and the first has {parts[0].shape}. Align them.")
+    return np.stack(parts, axis=-1)
+
+
 def _is_frame(value: Any) -> bool:
-    return (table := tables.read(value)) is not None and not table.is_series
+    return isinstance(value, Mapping) or ((table := tables.read(value)) is not None and not table.is_series)
 
 
 def _is_list_of_rows(value: Any) -> bool:

@@ -1,89 +1,140 @@
-"""Variables in the shape of a pytree of arrays, flat in the order of `ravel_pytree`."""
+"""Variables in the shape of a pytree, flat in the order of `ravel_pytree`."""
 
 import collections
 import itertools
 import math
+import pickle
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from . import leaves, pickling
+from .labels import distinct
+
+Path = tuple[str, ...]
+
 
 class Structure(NamedTuple):
     tree: Any
-    shapes: tuple[tuple[int, ...], ...]
+    shapes: tuple[tuple[int, ...], ...]  # of the leaves that are variables
+    fixed: tuple[tuple[int, Any], ...] = ()  # the other leaves, each after its place among all
 
     @classmethod
-    def of(cls, value: Any) -> "Structure | None":
-        """None unless the value is an array, or a container of arrays and numbers."""
-        leaves, tree = jax.tree.flatten(value)
-        numeric = all(hasattr(leaf, "shape") or isinstance(leaf, float) for leaf in leaves)
-        lone_number = len(leaves) == 1 and leaves[0] is value and not getattr(value, "shape", ())
-        if not leaves or not numeric or lone_number:
+    def of(cls, value: Any, keep: Collection[int] = ()) -> "Structure | None":
+        """None unless the value is an array, or a pytree with variables. The leaves at the places `keep` are none."""
+        found, tree = jax.tree.flatten(value)
+        if len(found) == 1 and found[0] is value and not getattr(value, "shape", ()):
             return None
-        return cls(tree, tuple(tuple(getattr(leaf, "shape", ())) for leaf in leaves))
+        shapes, fixed = [], []
+        for place, (leaf, role) in enumerate(zip(found, leaves.roles(value))):
+            if role is leaves.Role.fixed or place in keep:
+                fixed.append((place, leaf.copy() if isinstance(leaf, np.ndarray) else leaf))
+            else:
+                shapes.append(tuple(getattr(leaf, "shape", ())))
+        return cls(tree, tuple(shapes), tuple(fixed)) if shapes else None
+
+    def __deepcopy__(self, _: dict[int, Any]) -> "Structure":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """As a model, since a treedef may hold markers that are known by their identity."""
+        model, places = self._blank(), [place for place, _ in self.fixed]
+        try:
+            pickle.dumps(model)
+        except (pickle.PicklingError, AttributeError, TypeError):  # lambdas, and most of JAX's own functions
+            model = pickling.dumps(model)
+        return _unpickled, (model, self.shapes, places)
 
     @property
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
-    def _paths(self) -> list[str]:
-        pairs = jax.tree.leaves_with_path(self.tree.unflatten(range(len(self.shapes))))
-        return [jax.tree_util.keystr(path, simple=True, separator=".") or "x" for path, _ in pairs]
+    @property
+    def root(self) -> type | None:
+        """The type of the outermost container; None if the variables are one array."""
+        node = self.tree.node_data()
+        return node and node[0]
+
+    def _blank(self) -> Any:
+        return self.unravelled(np.zeros(self.size, np.float32))
+
+    def _paths(self) -> tuple[list[Path], list[Path]]:
+        """Those of the variables' leaves, and those of the fixed ones."""
+        paths, fixed = [_keys(path) for path, _ in jax.tree.leaves_with_path(self._blank())], dict(self.fixed)
+        return [path for place, path in enumerate(paths) if place not in fixed], [paths[place] for place in fixed]
+
+    def _titles(self) -> list[str]:
+        return distinct(".".join(path) or "x" for path in self._paths()[0])
 
     def names(self) -> list[str]:
         """Such as "layer.w[0, 2]"."""
-        return [
-            f"{path}{list(at) or ''}" for path, shape in zip(self._paths(), self.shapes) for at in np.ndindex(shape)
-        ]
+        names = []
+        for title, shape in zip(self._titles(), self.shapes):
+            places = map(", ".join, itertools.product(*(map(str, range(length)) for length in shape)))
+            names += [f"{title}[{at}]" for at in places] if shape else [title]
+        return names
 
     def unravelled(self, x: Any) -> Any:
         """From a flat NumPy or JAX array."""
         ends = list(itertools.accumulate(map(math.prod, self.shapes), initial=0))
-        return self.tree.unflatten(x[a:b].reshape(shape) for a, b, shape in zip(ends, ends[1:], self.shapes))
+        parts = [x[a:b].reshape(shape) for a, b, shape in zip(ends, ends[1:], self.shapes)]
+        for place, leaf in self.fixed:
+            parts.insert(place, leaf.copy() if isinstance(leaf, np.ndarray) else leaf)
+        return self.tree.unflatten(parts)
 
-    def leaves_of(self, value: Any) -> list[Any] | None:
-        """The value's part for each leaf, if it is given in this structure or the top of it."""
-        kind = type(self.tree.unflatten(range(len(self.shapes))))
-        if kind is int:  # the variables are one array
+    def leaves_of(self, value: Any, whole: Callable[[Any], bool] = lambda _: False) -> list[Any] | None:
+        """The value's part for each leaf of variables, if it is given in this structure or the top of it.
+
+        Parts are found by their paths, so a module and its state stand for each other, but a sequence stands only
+        for one of its own type. A node for which `whole` holds is one part.
+        """
+        if self.root is None:
             return [value] if len(self.shapes[0]) > 1 and getattr(value, "shape", None) == self.shapes[0] else None
-        if type(value) is not kind:
+        if isinstance(value, Mapping) and list(value) == self._titles():  # as a loaded front holds it
+            return list(value.values())
+        if (isinstance(value, list | tuple) or issubclass(self.root, list | tuple)) and type(value) is not self.root:
             return None
-        try:
-            return list(self.tree.flatten_up_to(value))
-        except ValueError:
-            try:
-                return list(self.tree.flatten_up_to(jax.tree.broadcast(value, self.unravelled(np.zeros(self.size)))))
-            except ValueError:
-                return None
+        paths, others = self._paths()
+        found = _by_path(value, {*paths, *others}, whole)
+        known = {path[:depth] for path in paths + others for depth in range(1, len(path) + 1)}
+        if any(path not in known and part is not None for path, part in found.items()):
+            return None
+        tops = [[path[:depth] for depth in range(1, len(path) + 1) if path[:depth] in found] for path in paths]
+        return [found[top[0]] for top in tops] if all(tops) else None
+
+    def changed_in(self, model: Any) -> list[str]:
+        """The fixed leaves that have another value in `model`."""
+        paths = self._paths()[1] if self.fixed else []
+        found = _by_path(model, set(paths), lambda _: False)
+        pairs = zip(paths, self.fixed)
+        return [".".join(path) for path, (_, leaf) in pairs if _differ(leaf, found.get(path))]
 
     def ravelled(self, parts: list[Any], where: str) -> np.ndarray:
         """Flat entries from a part for each leaf, where one value serves a whole leaf."""
         entries = []
-        for part, path, shape in zip(parts, self._paths(), self.shapes):
+        for place, (part, shape) in enumerate(zip(parts, self.shapes)):
             try:
                 entries.append(np.broadcast_to(part, shape).ravel())
             except ValueError:
-                raise ValueError(f"{where} has shape {np.shape(part)} at {path}; give one value, or {shape}.") from None
+                title = self._titles()[place]
+                raise ValueError(
+                    f"{where} has shape {np.shape(part)} at {title}; give one value, or {shape}."
+                ) from None
         numbers = all(entry.dtype.kind in "biuf" for entry in entries)
         return np.concatenate(entries if numbers else [entry.astype(object) for entry in entries])
 
     def to_json(self) -> Any:
-        """Dicts, lists and tuples keep their form. With any other container, it is a dict from path to array."""
-
-        def plain(node: Any) -> Any:
-            if type(node) is int:
-                return {"shape": self.shapes[node]}
-            if type(node) is dict and all(type(key) in (str, int) for key in node):
-                return {"dict": [[key, plain(part)] for key, part in node.items()]}
-            if type(node) in (list, tuple) or node is None:
-                return node and {type(node).__name__: list(map(plain, node))}
-            raise TypeError
-
+        """Dicts, lists and tuples keep their form, with None for a fixed leaf; anything else is a dict by path."""
+        stored: list[Any] = [{"shape": shape} for shape in self.shapes]
+        by_path = {"paths": list(zip(self._titles(), stored))}
+        for place, _ in self.fixed:
+            stored.insert(place, None)
         try:
-            return plain(self.tree.unflatten(range(len(self.shapes))))
+            return _plain(self.tree, iter(stored))
         except TypeError:
-            return {"paths": [[path, {"shape": shape}] for path, shape in zip(self._paths(), self.shapes)]}
+            return by_path
 
     @classmethod
     def from_json(cls, stored: Any) -> "Structure | None":
@@ -100,3 +151,47 @@ class Structure(NamedTuple):
             return {"list": list, "tuple": tuple}[kind](map(built, contents))
 
         return cls.of(built(stored))
+
+
+def _keys(path: Any) -> Path:
+    return tuple(jax.tree_util.keystr((key,), simple=True) for key in path)
+
+
+def _by_path(value: Any, ends: set[Path], whole: Callable[[Any], bool]) -> dict[Path, Any]:
+    """The value's leaves, where a node at one of the `ends` is a leaf."""
+
+    def is_leaf(path: Any, node: Any) -> bool:
+        return bool(path) and (node is None or _keys(path) in ends or whole(node))
+
+    try:
+        pairs = jax.tree.leaves_with_path(value, is_leaf, is_leaf_takes_path=True)
+    except (TypeError, ValueError):  # a dict whose keys cannot be sorted
+        return {}
+    return {_keys(path): part for path, part in pairs}
+
+
+def _differ(leaf: Any, other: Any) -> bool:
+    """Random keys and their counters move on whenever a model runs, and a function's copy is another object."""
+    if other is None or leaves.is_key(leaf) or leaves.kind_of(leaf) == "u":
+        return False
+    if leaves.is_array(leaf) or np.isscalar(leaf):
+        return not np.array_equal(leaf, other)
+    return getattr(leaf, "__name__", None) != getattr(other, "__name__", None)
+
+
+def _plain(tree: Any, stored: Iterator[Any]) -> Any:
+    if (node := tree.node_data()) is None:
+        return next(stored)
+    (kind, keys), parts = node, [_plain(child, stored) for child in tree.children()]
+    if kind is dict and all(type(key) in (str, int) for key in keys):
+        return {"dict": list(zip(keys, parts))}
+    if kind in (list, tuple):
+        return {kind.__name__: parts}
+    if kind is not type(None):
+        raise TypeError
+    return None
+
+
+def _unpickled(model: Any, shapes: tuple[tuple[int, ...], ...], places: list[int]) -> Structure:
+    found, tree = jax.tree.flatten(pickle.loads(model) if isinstance(model, bytes) else model)
+    return Structure(tree, shapes, tuple((place, found[place]) for place in places))

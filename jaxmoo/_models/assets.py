@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._common import warn
-from .._inputs import alignment, listing, numeric, tables
+from .._inputs import Axis, alignment, listing, numeric, tables
 
 _ROUNDING = 1e-4
 """The relative error allowed in a covariance, which is often copied with few digits."""
@@ -15,26 +15,44 @@ _NO_VARIANCE = 1e-14
 """Below this share of the largest variance, a variance is the rounding error of a riskless asset."""
 
 
-def moments(mean: Any, covariance: Any, names: Sequence[Any] | None) -> tuple[np.ndarray, np.ndarray, list[Any] | None]:
+_PRICE_LEVEL, _PRICE_STEADINESS = 10, 2
+"""A typical mean above the first, and that many deviations above 0, is no return, even in per cent for a year."""
+
+
+def moments(
+    mean: Any, covariance: Any, names: Sequence[Any] | None
+) -> tuple[np.ndarray, np.ndarray, Sequence[Any] | None]:
     """The mean (n,), the covariance (n, n) and the data's labels, in the order of `names` if it lists those."""
-    labels = None
+    own = None
     if (given := alignment.entries(mean)) is not None:
-        labels, mean = given
-        alignment.refuse_repeats(labels, "mean")
-    mean = numeric.finite(mean, "mean")
+        own, mean = given
+        alignment.refuse_repeats(own, "mean")
+    mean, labels = numeric.finite(mean, "mean"), own
     if (table := tables.read(covariance)) is None or table.is_series:
         covariance = numeric.finite(covariance, "covariance")
     else:
-        covariance, labels = _of_frame(table, labels)
+        covariance, labels = _of_frame(table, own)
     if mean.ndim != 1 or not mean.size or covariance.shape != 2 * mean.shape:
         raise ValueError(
             f"mean and covariance must have shapes (n,) and (n, n); got {mean.shape} and {covariance.shape}."
         )
-    if labels is not None and names is not None and not isinstance(labels, range):
-        if (order := alignment.permutation(labels, names)) is not None:
-            mean, covariance, labels = mean[order], covariance[np.ix_(order, order)], [labels[i] for i in order]
-        elif len(names) == len(labels) and not alignment.agree_by_place(labels, names):
-            _check_same("names", names, "the data", labels)
+    if labels is not None and (order := order_of_names(labels, names)) is not None:
+        if own is None or table is None or isinstance(table.column_labels, range):
+            plain, table_name, taken = (
+                ("mean", "covariance", "names") if own is None else ("covariance", "mean", "mean")
+            )
+            warn(
+                f"{plain} has no labels, and {table_name} has the names in another order. It is taken in the order of "
+                f"{taken}. Label both, or put {table_name} in the order of names."
+            )
+        mean = mean if own is None else mean[order]
+        covariance, labels = covariance[np.ix_(order, order)], [labels[i] for i in order]
+    steady = mean > _PRICE_STEADINESS * np.sqrt(np.abs(covariance.diagonal()))
+    if mean.min() > 0 and np.median(mean) > _PRICE_LEVEL and steady.mean() > 0.5:
+        warn(
+            f"mean and covariance look like those of prices: the typical mean is {np.median(mean):.3g}, and far above "
+            "its deviation. Estimate them from returns, such as prices.pct_change()."
+        )
     if np.abs(covariance - covariance.T).max() > _ROUNDING * np.abs(covariance).max():
         raise ValueError("covariance is not symmetric. Pass the whole matrix, with rows and columns in one order.")
     covariance = (covariance + covariance.T) / 2
@@ -43,24 +61,24 @@ def moments(mean: Any, covariance: Any, names: Sequence[Any] | None) -> tuple[np
             "covariance has a negative eigenvalue, so a portfolio's variance may come out negative. "
             "Estimate it from rows without gaps."
         )
-    return mean, covariance, None if labels is None else list(labels)
+    return mean, covariance, labels
 
 
-def aligned(name: str, value: Any, labels: list[Any] | None) -> Any:
-    """Labelled values as a list in the order of `labels`; anything else as it is."""
-    if (given := alignment.entries(value)) is None:
-        return value
-    alignment.refuse_repeats(given.labels, name)
-    if labels is None:
-        labels = list(range(len(given.labels)))
-        if set(given.labels) != set(labels):
-            raise ValueError(f"{name} has labels and the assets have none. Pass names=, or a plain array.")
-    found = alignment.places(given.labels, labels)
-    if set(found) == {None}:  # Numbered, or labelled with new names: Problem matches it.
-        return value
-    if missing := [label for label, place in zip(labels, found) if place is None]:
-        raise ValueError(f"{name} has no entry for {listing(map(repr, missing))}. Give one for every asset.")
-    return [given.values[place] for place in found if place is not None]
+def order_of_names(labels: Sequence[Any], names: Sequence[Any] | None) -> list[int] | None:
+    """The places that put the data in the order of `names`; None if it is in that order, or they rename it."""
+    if names is None or isinstance(labels, range) or len(names) != len(labels):
+        return None
+    if (order := alignment.permutation(labels, names)) is not None:
+        return None if order == sorted(order) else order
+    axis = Axis.of(len(names), names)
+    if not alignment.may_go_by_position(alignment.places(names, labels), axis):
+        _check_same("names", names, "the data", labels)
+    if alignment.are_places(labels) and list(labels) != sorted(labels):
+        warn(
+            "The assets are numbered in another order, and names label them as they stand. If names follow the "
+            "numbers, sort the data by its labels; if not, reset its index."
+        )
+    return None
 
 
 def _of_frame(table: tables.Table, labels: Sequence[Any] | None) -> tuple[np.ndarray, Sequence[Any] | None]:

@@ -1,10 +1,11 @@
 """From a table and its labels to the numbers that a linear model needs."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._common import warn
+from .._common import require, warn
 from .._inputs import Column, Table, alignment, listing, numeric, tables
 
 _MOST_LEVELS = 1000
@@ -30,6 +31,8 @@ def prepare(X: Any, y: Any, standardize: bool, weights: Any = None) -> tuple[Fea
     """The encoded features; and the label of each row that is kept, and its share of the weight if rows have any."""
     if hasattr(X, "tocsc"):
         return _prepare_sparse(X, y, standardize, weights)
+    if isinstance(X, Mapping):
+        X = require("pandas", "X as a dict of columns").DataFrame(dict(X))
     if (table := tables.read(X)) is not None and not table.is_series:
         columns, target = _features_and_labels(table, y)
         if isinstance(weights, str):

@@ -1,28 +1,31 @@
 """The limits of a mandate, matched to the assets by label, as arguments of a Problem."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from .._inputs import alignment, checks, listing, numeric, tables
+from .._inputs import Axis, alignment, checks, listing, numeric, tables
 from .._problem import Constraint, bound_forms
-from .assets import aligned
 
 
-def arguments(n: int, labels: list[Any] | None, options: dict[str, Any]) -> dict[str, Any]:
-    """The options, with those that only portfolios have turned into constraints."""
+def arguments(
+    n: int, labels: Sequence[Any] | None, names: Sequence[Any] | None, options: dict[str, Any]
+) -> dict[str, Any]:
+    """The options, with those that only portfolios have turned into constraints. `labels` are the data's."""
+    names = names if names is not None and len(names) == n else None  # Problem refuses the others
+    axis = Axis.of(n, range(n) if labels is None and names is None else labels, names)
     options, own = dict(options), []
     sectors, sector_bounds, leverage, previous, turnover = (
         options.pop(name, None) for name in ("sectors", "sector_bounds", "leverage", "previous", "turnover")
     )
     if sector_bounds is not None:
-        own.append(_sectors(sectors, sector_bounds, n, labels))
+        own.append(_sectors(sectors, sector_bounds, axis))
     if leverage is not None:
         own.append(Constraint("leverage", -np.inf, checks.positive(leverage, "leverage"), centre=np.zeros(n)))
     if turnover is not None:
         most = 0.0 if np.ndim(turnover) == 0 and turnover == 0 else checks.positive(turnover, "turnover")
-        held = _holdings(previous, n, labels)
+        held = _holdings(previous, axis)
         own.append(Constraint("turnover", -np.inf, most, centre=held))
     elif previous is not None:
         raise ValueError("previous has no effect without turnover. Give turnover too, or leave both out.")
@@ -32,27 +35,23 @@ def arguments(n: int, labels: list[Any] | None, options: dict[str, Any]) -> dict
             *([] if given is None else given if isinstance(given, list | tuple) else [given]),
             *own,
         ]
-    if options["bounds"] is not None:
-        options["bounds"] = tuple(
-            aligned("bounds", end, labels) for end in bound_forms.sides(options["bounds"], n, labels)
-        )
-    return options | {name: aligned(name, options[name], labels) for name in ("min_size", "groups")}
+    return bound_forms.in_order(options, axis, "assets")
 
 
-def _holdings(previous: Any, n: int, labels: list[Any] | None) -> np.ndarray:
+def _holdings(previous: Any, axis: Axis) -> np.ndarray:
     """The weights held now. An asset that labelled weights leave out is not held."""
     if previous is None:
         raise ValueError("turnover needs previous, the weights that are held now.")
     previous = previous.nonzero if isinstance(getattr(previous, "nonzero", None), dict) else previous
-    if (given := alignment.entries(previous)) is None or (isinstance(given.labels, range) and len(given.labels) == n):
+    n = axis.size
+    if (given := alignment.entries(previous)) is None:
         held = numeric.finite(previous, "previous")
         if held.shape != (n,):
             raise ValueError(f"previous has shape {held.shape}; give {n} weights, or label them.")
         return held
     alignment.refuse_repeats(given.labels, "previous")
     weights, held = numeric.finite(given.values, "previous"), np.zeros(n)
-    known = labels or ([f"x{i}" for i in range(n)] if all(isinstance(key, str) for key in given.labels) else range(n))
-    found = alignment.places(known, given.labels)
+    found = alignment.match(given.labels, axis, "previous")
     if unknown := [label for label, place, weight in zip(given.labels, found, weights) if place is None and weight]:
         raise ValueError(
             f"previous holds {listing(map(repr, unknown))}, which are not among the assets. Add them to the data, "
@@ -64,10 +63,10 @@ def _holdings(previous: Any, n: int, labels: list[Any] | None) -> np.ndarray:
     return held
 
 
-def _sectors(sectors: Any, bounds: Any, n: int, labels: list[Any] | None) -> Constraint:
+def _sectors(sectors: Any, bounds: Any, axis: Axis) -> Constraint:
     if sectors is None:
         raise ValueError("sector_bounds needs sectors, a label for each asset.")
-    sectors = alignment.per_variable(aligned("sectors", sectors, labels), None, "sectors")
+    sectors, n = alignment.per_variable(sectors, axis, "sectors", "assets"), axis.size
     if isinstance(sectors, str) or not np.iterable(sectors) or len(sectors := list(sectors)) != n:
         raise ValueError(f"sectors needs one label for each of the {n} assets.")
     if any(map(tables.is_gap, sectors)):
@@ -76,8 +75,9 @@ def _sectors(sectors: Any, bounds: Any, n: int, labels: list[Any] | None) -> Con
     table = tables.read(bounds)
     if table is not None and not table.is_series:
         low, high = bound_forms.sides(bounds, len(kinds), kinds)
-        bounds = {key: (low[key], high[key]) for key in low} if isinstance(low, Mapping) else None
+        bounds = alignment.Entries(low.labels, [*zip(low.values, high.values)]) if alignment.entries(low) else None
     given = alignment.entries(bounds) or alignment.Entries(kinds, [bounds] * len(kinds))
+    alignment.refuse_repeats(given.labels, "sector_bounds")
     found = alignment.places(kinds, given.labels)
     if unknown := [label for label, place in zip(given.labels, found) if place is None]:
         raise ValueError(f"sector_bounds names {listing(map(repr, unknown))}, and the sectors are {listing(kinds)}.")

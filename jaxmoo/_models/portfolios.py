@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._common import public
-from .._inputs import alignment, checks, chosen_objectives, distinct, numeric, tables
+from .._inputs import checks, chosen_objectives, distinct, tables
 from .._problem import Convex, Problem
-from . import assets, mandate
+from . import assets, mandate, scenarios
 
 _Pair = tuple[jax.Array, jax.Array]
 
@@ -75,9 +75,7 @@ def portfolio(
     if np.iterable(names) and not isinstance(names, str):
         names = list(tables.plain(names))
     mean, covariance, labels = assets.moments(mean, covariance, names)
-    if labels is None:
-        labels = None if names is None else list(names)
-    elif names is None:
+    if names is None and labels is not None:
         names = distinct(map(str, labels))
     labelled = options.setdefault("objective_names", ("variance", "negated return" if maximize is None else "return"))
     if maximize not in (None, "return", ["return"], ("return",)) and chosen_objectives(maximize, labelled) != (1,):
@@ -91,7 +89,7 @@ def portfolio(
         args=(mean, covariance),
         names=names,
         maximize=None if maximize is None else 1,
-        **mandate.arguments(len(mean), labels, options),
+        **mandate.arguments(len(mean), labels, names, options),
     )
 
 
@@ -124,7 +122,8 @@ def scenario_portfolio(
     Other keywords are the limits of `portfolio`, with the same defaults: long only and fully invested.
 
     Args:
-        returns: A table or an array with a row for each period and a column for each asset.
+        returns: A table, an array or a dict of columns, with a row for each period and a column for each asset.
+            Empty first rows are left out.
         s: The most assets held, or the most groups.
         risk: One or several of "cvar", the mean loss over the worst 1 − `level` of the rows, the last of them in
             part; "mad", the mean absolute deviation from the mean; "semivariance", the mean squared shortfall from
@@ -148,13 +147,9 @@ def scenario_portfolio(
     if options.pop("maximize", "return") != "return":
         raise ValueError('A scenario portfolio always maximizes its "return", and nothing else.')
     names = None if names is None else list(tables.plain(names))
-    table, labels = alignment.vectors(returns, names, "returns"), alignment.last_labels(returns)
-    numeric.refuse_non_finite(table, "returns", None if names else tables.read(returns))
-    if table.ndim != 2 or not table.size:
-        raise ValueError(f"returns must have shape (periods, assets), with some of each; got {table.shape}.")
-    if labels is None or alignment.permutation(labels, names):
-        labels = names
-    alignment.refuse_repeats(labels or (), "returns")
+    table, labels = scenarios.read(returns, names)
+    if names is None and labels is not None and not isinstance(labels, range):
+        names = distinct(map(str, labels))
 
     def objectives(w: jax.Array, returns: jax.Array) -> list[jax.Array]:
         gains = returns @ w
@@ -172,7 +167,7 @@ def scenario_portfolio(
         table.shape[1],
         s,
         args=table,
-        names=names or (labels and distinct(map(str, labels))),
+        names=names,
         maximize=len(risks),
-        **mandate.arguments(table.shape[1], list(labels) if labels else None, options),
+        **mandate.arguments(table.shape[1], labels, names, options),
     )

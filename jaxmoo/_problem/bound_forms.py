@@ -1,24 +1,42 @@
 """The forms that `bounds` can take, each reduced to its low and its high side."""
 
+import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._common import warn
-from .._inputs import Table, alignment, numeric, tables
+from .._inputs import Axis, Table, alignment, numeric, tables
 
 _LOW, _HIGH = {"low", "lower", "min", "lb", "lo"}, {"high", "upper", "max", "ub", "hi"}
 _FORMS = (
     "bounds must be a pair (low, high), each one number or one for each variable; "
-    "or a list, mapping or table with a (low, high) pair for each variable."
+    "a list, mapping or table with a (low, high) pair for each variable or leaf; or SciPy's Bounds."
 )
+
+
+def without_scipy(bounds: Any) -> Any:
+    """SciPy's `Bounds` as (low, high); anything else as it is."""
+    if (scipy := sys.modules.get("scipy.optimize")) is None or not isinstance(bounds, scipy.Bounds):
+        return bounds
+    return tuple(np.ravel(side)[0] if np.size(side) == 1 else np.asarray(side) for side in (bounds.lb, bounds.ub))
+
+
+def in_order(options: dict[str, Any], axis: Axis, noun: str) -> dict[str, Any]:
+    """A Problem's options, with `bounds`, `min_size` and `groups` matched to labels that only the caller knows."""
+    found = {name: alignment.per_variable(options.get(name), axis, name, noun) for name in ("min_size", "groups")}
+    if options.get("bounds") is not None:
+        ends = sides(options["bounds"], axis.size, axis.names)
+        found["bounds"] = tuple(alignment.per_variable(end, axis, "bounds", noun) for end in ends)
+    return options | found
 
 
 def sides(bounds: Any, n: int, names: Sequence[Any] | None) -> tuple[Any, Any]:
     """Low and high: each None, one number, or one for each variable, by place or by label."""
     if bounds is None:
         return None, None
+    bounds = without_scipy(bounds)
     numeric.refuse_mask(bounds, "bounds")
     table = tables.read(bounds)
     if table is not None and not table.is_series:
@@ -28,7 +46,8 @@ def sides(bounds: Any, n: int, names: Sequence[Any] | None) -> tuple[Any, Any]:
             return given.values[order[0]], given.values[order[1]]
         if isinstance(bounds, Mapping) or not isinstance(given.labels, range):
             if all(map(_is_pair, given.values)):
-                return _of_pairs(given.labels, given.values)
+                low, high = _of_pairs(given.labels, given.values)
+                return (dict(zip(*low)), dict(zip(*high))) if isinstance(bounds, Mapping) else (low, high)
             if isinstance(bounds, Mapping) or alignment.permutation(given.labels, names):
                 raise ValueError(_FORMS)
     if isinstance(bounds, str) or not np.iterable(bounds):
@@ -44,7 +63,7 @@ def sides(bounds: Any, n: int, names: Sequence[Any] | None) -> tuple[Any, Any]:
 
 
 def _is_pair(item: Any) -> bool:
-    if isinstance(item, tuple | list):
+    if isinstance(item, tuple | list) and not isinstance(item, alignment.Entries):
         return len(item) == 2
     return tables.read(item) is None and getattr(item, "shape", None) == (2,)
 
@@ -61,8 +80,7 @@ def _of_pairs(labels: Sequence[Any], pairs: Sequence[Any]) -> tuple[Any, Any]:
     high = [np.inf if pair[1] is None else pair[1] for pair in pairs]
     if isinstance(labels, range):
         return low, high
-    alignment.refuse_repeats(labels, "bounds")
-    return dict(zip(labels, low)), dict(zip(labels, high))
+    return alignment.Entries(labels, low), alignment.Entries(labels, high)
 
 
 def _of_frame(table: Table, names: Sequence[Any] | None) -> tuple[Any, Any]:
@@ -79,7 +97,7 @@ def _of_frame(table: Table, names: Sequence[Any] | None) -> tuple[Any, Any]:
         )
     if len(headers) != 2:
         raise ValueError(_FORMS)
-    return _of_pairs(range(len(rows)) if names is None else rows, cells[:, _side_order(headers) or (0, 1)].tolist())
+    return _of_pairs(rows, cells[:, _side_order(headers) or (0, 1)].tolist())
 
 
 def _are_two_pairs(bounds: Any, items: list[Any]) -> bool:

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs import alignment, numeric, tables
+from .._inputs import Axis, alignment, numeric, tables
 from .._sets import Feasible, compress, find_witness
 from . import bound_forms
 
 
 def _per_variable(value: Any, n: int, names: Sequence[str] | None, name: str) -> np.ndarray:
-    value = alignment.per_variable(value, names, name)
+    value = alignment.per_variable(value, Axis.of(n, names), name)
     try:
         array = numeric.floats(value, name)
     except TypeError as error:
@@ -25,10 +25,9 @@ def _per_variable(value: Any, n: int, names: Sequence[str] | None, name: str) ->
 
 
 def _intervals(
-    bounds: Any, min_size: Any, n: int, names: Sequence[str] | None, label: Any
+    low: Any, high: Any, min_size: Any, n: int, names: Sequence[str] | None, label: Any
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Low, high and least, with each side that min_size rules out closed at 0."""
-    low, high = bound_forms.sides(bounds, n, names)
     low = _per_variable(-np.inf if low is None else low, n, names, "The low side of bounds")
     high = _per_variable(np.inf if high is None else high, n, names, "The high side of bounds")
     least = _per_variable(0 if min_size is None else min_size, n, names, "min_size")
@@ -52,6 +51,8 @@ def _intervals(
 
 def _free(free: Any, n: int, names: Sequence[str] | None) -> np.ndarray:
     numeric.refuse_mask(free, "free")
+    if isinstance(free, np.ndarray) and free.ndim == 1 and free.dtype.kind == "i" and (np.abs(free) < n).all():
+        return np.unique(free.astype(np.int32) % n)  # a model's free leaves may have a great many entries
     chosen, free = set(), tables.plain(free)
     for item in [] if free is None else [free] if np.ndim(free) == 0 and not isinstance(free, set) else free:
         if isinstance(item, str):
@@ -100,7 +101,12 @@ def build(
     def label(i: Any) -> str:
         return f"variable {i}" if names is None else repr(names[i])
 
-    low, high, least = _intervals(bounds, min_size, n, names, label)
+    low, high = bound_forms.sides(bounds, n, names)
+    if names is None:
+        alignment.refuse_mixed_orders(
+            {"The low side of bounds": low, "bounds": high, "min_size": min_size, "groups": groups}
+        )
+    low, high, least = _intervals(low, high, min_size, n, names, label)
     if total is not None:
         numeric.refuse_mask(total, "total")
         if np.ndim(total) or np.asarray(total).dtype.kind not in "iuf" or not np.isfinite(total):
@@ -113,7 +119,7 @@ def build(
     free = _free(free, n, names)
     if len(free) == n:
         free, s, groups = free[:0], n, None
-    unit, members = _units(alignment.per_variable(groups, names, "groups"), free, n)
+    unit, members = _units(alignment.per_variable(groups, Axis.of(n, names), "groups"), free, n)
     sizes = (members < n).sum(axis=1)
     for i in np.flatnonzero((least > 0) & (np.append(sizes, 1)[unit] > 1)):
         raise ValueError(

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._common import public, warn
 from .._engine import Engine, Task
-from .._inputs import Structure, checks, distinct, numeric, signed, tables
+from .._inputs import Structure, checks, distinct, numeric, pickling, signed, tables
 from .._program import as_bytes, on_host, precision, trace
 from . import given_points, rows
 from .arguments import refuse_nan
@@ -22,6 +22,7 @@ from .conflicts import starting_point
 from .constraints import build as build_feasible
 from .objectives import Convex
 from .structured import flat_arguments
+from .variables import structure_in
 from .whole_function import WholeFunction
 
 
@@ -31,19 +32,22 @@ class Problem:
     Args:
         objectives: One JAX function that returns m values, or a sequence of m scalar functions. Each is called
             as `fn(x)`, or as `fn(x, args)` when `args` is given.
-        n: The number of variables; or a pytree of arrays, in whose structure the objectives then receive them.
+        n: The number of variables; or a pytree such as a model, in whose structure the objectives then receive them.
+            Its functions, text, masks, indices and random keys stay as they are.
             `bounds`, `min_size`, `groups` and `free` (as booleans) may be given in it, with one value for a whole leaf.
         s: The most variables, or groups, that may be nonzero.
         args: Any pytree of data. Its arrays are traced, so new data of the same shape compiles nothing.
         names: A label for each variable.
         objective_names: A label for each objective.
         dtype: `float64` or `float32`.
-        bounds: `(low, high)`, each one number or n. A variable whose range excludes 0 is always nonzero.
+        bounds: `(low, high)`, each one number or n, or SciPy's `Bounds`. A variable whose range excludes 0 is always
+            nonzero.
         total: The sum of the entries of x.
         min_size: The least magnitude of a nonzero entry; one number or n.
         groups: A label for each variable. `s` then counts the groups that have a nonzero entry.
         free: Indices or names of variables that `s` does not count.
-        constraints: SciPy's `LinearConstraint` or `NonlinearConstraint`, or a list of them. A `fun` is a JAX function.
+        constraints: SciPy's `LinearConstraint`, `NonlinearConstraint` or dict, or a list of them. A `fun` is a JAX
+            function.
         maximize: The name or index of an objective to maximise, or a list of them.
 
     Raises:
@@ -92,12 +96,12 @@ class Problem:
         maximize: Any = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
-        structure = Structure.of(n)
-        n = checks.whole(n if structure is None else structure.size, "n", 1, checks.MAX_N)
-        s = checks.whole(s, "s", 1, n)
         dtype = np.dtype(dtype)
         if dtype not in (np.float64, np.float32):
             raise ValueError(f"dtype must be float64 or float32; got {dtype}.")
+        structure = structure_in(given, dtype)
+        n = checks.whole(n if structure is None else structure.size, "n", 1, checks.MAX_N)
+        s = checks.whole(s, "s", 1, n)
         given["names"] = _labels(names, n, "names")
         names = given["names"] or (structure and tuple(distinct(structure.names())))
         feasible = build_feasible(n, s, names, dtype, *flat_arguments(given, structure))
@@ -149,13 +153,11 @@ class Problem:
         return copy.copy(self)  # nothing in it can change
 
     def __reduce__(self) -> tuple[Any, ...]:
-        import cloudpickle
-
         state = vars(self) | {
             "_condensed": [],
             "_task": (tuple(map(on_host, self._task.data)), self._task.feasible, self._task.limits),
         }
-        return _unpickled, (type(self), cloudpickle.dumps(state), self._task.program.key)
+        return _unpickled, (type(self), pickling.dumps(state), self._task.program.key)
 
     def __repr__(self) -> str:
         return f"Problem(n={self.n}, s={self.s}, m={self.m})"
@@ -180,9 +182,7 @@ class Problem:
 
     @public
     def evaluate(self, x: Any) -> np.ndarray:
-        """F at one point (n,) -> (m,), or at a batch (k, n) -> (k, m). The points need not be feasible."""
-        if self._structure and not isinstance(x, list | tuple) and (parts := self._structure.leaves_of(x)):
-            x = self._structure.ravelled(parts, "x")
+        """F at one point (n,) or model -> (m,), or at a batch (k, n) or list -> (k, m). They need not be feasible."""
         x = numeric.narrowed(given_points.read(x, self, "x"), self.dtype, "x")
         if x.ndim not in (1, 2) or x.shape[-1] != self.n:
             raise ValueError(f"x has shape {x.shape}; give one point ({self.n},) or a batch (k, {self.n}).")

@@ -1,7 +1,7 @@
-"""The `constraints` argument: SciPy's objects, checked, as rows for the traced function."""
+"""The `constraints` argument: SciPy's objects and dicts, checked, as rows for the traced function."""
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -26,19 +26,48 @@ class Constraint(NamedTuple):
 
 def read(given: Any, n: int, names: Sequence[str] | None) -> list[Constraint]:
     """The linear ones first."""
-    several = isinstance(given, list | tuple) and not isinstance(given, Constraint)
-    items = [] if given is None else list(given) if several else [given]
-    found = [_one(item, f"constraints[{i}]" if several else "constraints", n, names) for i, item in enumerate(items)]
+    found = [_one(item, name, n, names) for name, item in _items(given)]
     return sorted(found, key=lambda constraint: constraint.matrix is None)
+
+
+def functions(given: Any) -> list[Callable[..., Any]]:
+    """The user's own functions among them, which can be had before the variables are counted."""
+    found = (
+        _of_dict(item, name).function if isinstance(item, Mapping) else getattr(item, "fun", None)
+        for name, item in _items(given)
+    )
+    return [function for function in found if callable(function)]
+
+
+def _items(given: Any) -> list[tuple[str, Any]]:
+    if isinstance(given, list | tuple) and not isinstance(given, Constraint):
+        return [(f"constraints[{i}]", item) for i, item in enumerate(given)]
+    return [] if given is None else [("constraints", given)]
+
+
+def _of_dict(item: Mapping[str, Any], name: str) -> Constraint:
+    """As `scipy.optimize.minimize` reads it. JAX supplies the derivative, so a "jac" is not needed."""
+    kind, function, args = item.get("type"), item.get("fun"), item.get("args", ())
+    if not isinstance(kind, str) or kind.lower() not in ("eq", "ineq"):
+        raise ValueError(f'The "type" of {name} must be "eq", for fun(x) = 0, or "ineq", for fun(x) ≥ 0; got {kind!r}.')
+    if not callable(function):
+        raise TypeError(f'The "fun" of {name} must be a JAX function of x; got {function!r}.')
+    if not np.iterable(args):
+        raise TypeError(f'The "args" of {name} must be a sequence, such as ({args!r},).')
+    high = 0.0 if kind.lower() == "eq" else np.inf
+    return Constraint(name, 0.0, high, function=lambda x: jnp.asarray(function(x, *args)).ravel())
 
 
 def _one(item: Any, name: str, n: int, names: Sequence[str] | None) -> Constraint:
     scipy = sys.modules.get("scipy.optimize")
     if isinstance(item, Constraint):
         return item
+    if isinstance(item, Mapping):
+        return _of_dict(item, name)
     if scipy is None or not isinstance(item, scipy.LinearConstraint | scipy.NonlinearConstraint):
         raise TypeError(
-            f"{name} must be a LinearConstraint or a NonlinearConstraint of scipy.optimize; got {type(item).__name__}."
+            f"{name} must be a LinearConstraint or a NonlinearConstraint of scipy.optimize, or a dict with "
+            f'"type" and "fun"; got {type(item).__name__}.'
         )
     low, high = (numeric.floats(side, f"A limit of {name}") for side in (item.lb, item.ub))
     if isinstance(item, scipy.NonlinearConstraint):
