@@ -3,7 +3,7 @@
 The units come only from ratios that rescaling leaves alone: g²/h is a value of f, and √(f/h) is a length.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -127,13 +127,14 @@ def _lengths(engine: Engine, gradient: np.ndarray, diagonal: np.ndarray, f_scale
     return np.maximum(np.where(known, lengths, usual), feasible.least)
 
 
-def guess(engine: Engine, base: Cloud, rng: np.random.Generator) -> tuple[Units, np.ndarray]:
+def guess(engine: Engine, index: np.ndarray, z: np.ndarray, rng: np.random.Generator) -> tuple[Units, np.ndarray]:
     """Units from the derivatives at one point, and the size (m, n) of the Jacobian there."""
-    gradient, diagonal = derivatives(engine, base.index[0], base.z[0], rng)
+    gradient, diagonal = derivatives(engine, index, z, rng)
+    value = engine.evaluate(engine.dense(index[None], z[None]))[0]
     feasible, count = engine.task.feasible, max(engine.feasible.s, 3)
     with np.errstate(all="ignore"):
         known = np.where(diagonal > 0, gradient**2 / diagonal, gradient**2 / diagonal.max(axis=1, keepdims=True))
-        saddle = np.fmax.reduce(known, axis=1) < engine.eps**_ROUNDED_GAIN * np.abs(base.f[0])
+        saddle = np.fmax.reduce(known, axis=1) < engine.eps**_ROUNDED_GAIN * np.abs(value)
         gradient = np.where(saddle[:, None], 0, gradient)
         steps = np.array([_median(row) for row in gradient / diagonal])
         gradient = np.where((steps < _NOISE * np.nanmax([*steps, 0]))[:, None], 0, gradient)
@@ -215,7 +216,7 @@ def ends(engine: Engine, u: np.ndarray) -> Cloud:
     return cloud(rows(lanes, places(objective, value) == 0))
 
 
-def refine(engine: Engine, units: Units, gradient: np.ndarray, corners: Cloud, centre: np.ndarray) -> Units:
+def refine(engine: Engine, units: Units, gradient: np.ndarray, corners: Cloud, centre: Any = 0) -> Units:
     """Units in which the front, as far as its `corners` show it, spans about 1 around the dense `centre`."""
     f_scale = units.f_scale * _power_of_two(extent(corners.f))
     with np.errstate(all="ignore"):

@@ -185,7 +185,7 @@ class Pipeline:
             units = self._with_kinks(units, self._inward(base), state.fence, rng)
             if engine.kinked:
                 self._rescale(state.units._replace(kinks=units.kinks), state.fence)
-            units, gradient = scaling.guess(engine, base, rng)
+            units, gradient = scaling.guess(engine, base.index[0], base.z[0], rng)
             self._rescale(units, state.fence)
         return self._with_kinks(units, self._inward(base), state.fence, rng), gradient
 
