@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from .._engine import Model
-from .._sets import Feasible
+from .._sets import Feasible, mix
+from .convexity import Domain
 
 _RELAXATION = 1.6  # ADMM's usual over-relaxation
 _THRESHOLD_STEPS = 3  # in each iteration, from the last one's threshold
@@ -87,7 +88,8 @@ class Settings(NamedTuple):
     low: Any  # (rows + 1,) the limits that are priced; the others are infinite
     high: Any
     balls: Balls
-    domain: Any  # (2, n) where the objectives are known to be convex
+    domain: Domain
+    bends: Any  # (m + rows + 1, n) as in `Curvature`
 
 
 class Result(NamedTuple):
@@ -128,12 +130,13 @@ def _shrunk(feasible: Feasible, lane: Lane, v: Array, threshold: Array) -> tuple
     return jnp.where(competing & (used < 1), jnp.sign(v) * used * knee, taken), level * level
 
 
-def _separable(feasible: Feasible, lane: Lane, slope: Array) -> tuple[Array, Array]:
-    """A lower bound on Σ slope·x + ½ d x² over the node, and the size of its terms."""
-    d, least = lane.relaxation.diagonal, feasible.least
+def _separable(feasible: Feasible, lane: Lane, slope: Array, d: Array) -> tuple[Array, Array]:
+    """A lower bound on Σ slope·x + ½ d x² over the node, and the size of its terms. d may be negative."""
+    least = feasible.least
 
     def side(slope: Array, near: Array, far: Array) -> Array:
-        x = jnp.clip(jnp.where(d > 0, -slope / d, jnp.where(slope < 0, jnp.inf, 0)), near, far)
+        chord = slope + jnp.where(d < 0, d * (near + far) / 2, 0)
+        x = jnp.clip(jnp.where(d > 0, -slope / d, jnp.where(chord < 0, jnp.inf, 0)), near, far)
         return jnp.where(near > far, jnp.inf, jnp.where(jnp.isinf(x), -jnp.inf, x * (slope + d * x / 2)))
 
     up = side(slope, jnp.maximum(lane.low, least), lane.high)
@@ -149,10 +152,11 @@ def _separable(feasible: Feasible, lane: Lane, slope: Array) -> tuple[Array, Arr
 
 
 class _Minorant(NamedTuple):
-    """height + slope·x, which lies below g at every feasible x."""
+    """height + slope·x + ½ Σ curve·x², which lies below the weighted sum at every feasible x."""
 
     height: Array
     slope: Array
+    curve: Array
     size: Array  # of the terms in the height
 
 
@@ -170,22 +174,24 @@ def node_bounds(model: Model, settings: Settings, lane: Lane) -> Result:
         return springs * (pushed - jnp.clip(pushed, settings.low, settings.high))
 
     def evaluated(now: Iterate) -> tuple[Array, Array, Array]:
-        x = jnp.clip(now.point, *settings.domain)
+        x = settings.domain.near(now.point)
         outputs = with_total(x)
         return x, outputs, raised(now.prices, outputs)
 
     def tangent(x: Array, outputs: Array, prices: Array) -> _Minorant:
         slope = objectives.gradient(x, jnp.append(weights, prices[:-1]))
-        slope += prices[-1] * (np.arange(len(x)) < model.program.n) - d * x
-        terms = jnp.concatenate([jnp.append(weights, prices) * outputs, -d * x * x / 2, -slope * x])
-        return _Minorant(terms.sum(), slope, jnp.abs(terms).sum())
+        factors = jnp.append(weights, prices)
+        curve = d - mix(jnp.abs(factors), settings.bends)
+        slope += prices[-1] * (np.arange(len(x)) < model.program.n) - curve * x
+        terms = jnp.concatenate([factors * outputs, -curve * x * x / 2, -slope * x])
+        return _Minorant(terms.sum(), slope, curve, jnp.abs(terms).sum())
 
     def priced(line: _Minorant, prices: Array, pulls: Array) -> _Minorant:
         """With what the limits allow taken off."""
         walls = jnp.where(prices == 0, 0, jnp.where(prices > 0, settings.high, settings.low))
         allowed = jnp.append(prices * walls, balls.most(pulls))
         size = line.size + jnp.abs(allowed).sum() + jnp.abs(pulls * balls.centres).sum()
-        return _Minorant(line.height - allowed.sum(), line.slope + pulls.sum(axis=0), size)
+        return _Minorant(line.height - allowed.sum(), line.slope + pulls.sum(axis=0), line.curve, size)
 
     def iterated(turn: Array, state: tuple[Iterate, _Minorant | None]) -> tuple[Iterate, _Minorant | None]:
         now, mean = state
@@ -204,20 +210,20 @@ def node_bounds(model: Model, settings: Settings, lane: Lane) -> Result:
         return Iterate(point, sparse, force, prices, threshold, inside, pulls), mean
 
     def bound(line: _Minorant) -> Array:
-        least, size = _separable(feasible, lane, line.slope)
+        least, size = _separable(feasible, lane, line.slope, line.curve)
         value = line.height + least - _ROUNDING * eps * (line.size + size)
         return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
     # At a kink no single tangent is good, but a mean of those on either side is.
-    start = _Minorant(0 * rho, 0 * d, 0 * rho) if model.joint().program.kinks else None
+    start = _Minorant(0 * rho, 0 * d, d, 0 * rho) if model.joint().program.kinks else None
     end, mean = lax.fori_loop(0, settings.iterations, iterated, (lane.iterate, start))
     end = jax.tree.map(lambda new, old: jnp.where(jnp.isfinite(end.point).all(), new, old), end, lane.iterate)
     x, outputs, prices = evaluated(end)
     line = tangent(x, outputs, prices)
     best = bound(priced(line, prices, end.pulls))
-    other = jnp.clip(lane.iterate.sparse, *settings.domain)
+    other = settings.domain.near(lane.iterate.sparse)
     terms = jnp.concatenate(
-        [line.slope * other, d * other * other / 2, -jnp.append(weights, prices) * with_total(other)]
+        [line.slope * other, line.curve * other * other / 2, -jnp.append(weights, prices) * with_total(other)]
     )
-    excess = line.height + terms.sum() - _ROUNDING * eps * (line.size + jnp.abs(terms).sum())
+    excess = line.height + terms.sum() - _ROUNDING * eps * (1 + line.size + jnp.abs(terms).sum())
     return Result(best if mean is None else jnp.maximum(best, bound(mean)), end, excess)

@@ -7,6 +7,7 @@ from .._local import newton, scaling, starting
 
 _CLAIMED = 10.0  # ranges past an end, up to which points count where nothing bounds x
 COVERED = 20.0  # by the tree, so that mending may widen the front without voiding its closed nodes
+_ENDLESS = 1e100  # in the engine's units: past an end whose corner takes in every point
 _RAYS_IN_A_GAP = 2.5  # across the front: so many to each gap that is asked for
 _MOST_RAYS = 4000
 _WORTH_TRACING = 0.2  # of that gap
@@ -21,7 +22,10 @@ def ranges(f: np.ndarray) -> np.ndarray:
 
 
 class Incumbent:
-    """`bounded` (m,) says for which objective's end the proof covers all points, however bad in the other."""
+    """`bounded` (m,) says for which objective's end the proof covers all points, however bad in the other.
+
+    A range below `least` counts as that much.
+    """
 
     front: Cloud
     span: np.ndarray
@@ -30,7 +34,10 @@ class Incumbent:
     _units: np.ndarray  # (weights,) of each weighted sum
     _heights: np.ndarray  # (weights, corners)
 
-    def __init__(self, engine: Engine, front: Cloud, weights: np.ndarray, bounded: np.ndarray, gap: float) -> None:
+    def __init__(
+        self, engine: Engine, front: Cloud, weights: np.ndarray, bounded: np.ndarray, gap: float, least: float
+    ) -> None:
+        self._least = least
         self._engine, self._weights, self._bounded, self._gap = engine, weights, bounded, gap
         self._tried: set[tuple[int, int]] = set()
         self._traced: dict[int, np.ndarray] = {}
@@ -42,7 +49,7 @@ class Incumbent:
     def _adopt(self, front: Cloud) -> None:
         """A point beats the front by more than γ only if it is below one of the corners by that much."""
         front = rows(front, np.argsort(front.f[:, 0]))
-        corners, span = front.f.astype(float), ranges(front.f)
+        corners, span = front.f.astype(float), np.maximum(ranges(front.f), self._least)
         if self._engine.m == 2:
             far = self._beyond(front, COVERED)
             corners = np.column_stack([np.append(corners[:, 0], far[0]), np.append(far[1], corners[:, 1])])
@@ -73,7 +80,8 @@ class Incumbent:
         return bool((open_ends & (self._beyond(self.front, _CLAIMED) > self._closed_up_to)).any())
 
     def _beyond(self, front: Cloud, count: float) -> np.ndarray:
-        return front.f.max(axis=0).astype(float) + np.where(self._bounded[::-1], 1e100, count) * ranges(front.f)
+        span = np.maximum(ranges(front.f), self._least)
+        return front.f.max(axis=0).astype(float) + np.where(self._bounded[::-1], _ENDLESS, count * span)
 
     def closed_shortfalls(self) -> np.ndarray:
         """For each corner, what the closed nodes leave. Mending may have shrunk a range, and so widened their gap."""
@@ -90,7 +98,8 @@ class Incumbent:
         self._tried.update(zip(keys, weight.tolist()))
         if not fresh:
             return
-        lanes = newton.weighted_sums(index[fresh], z[fresh], self._weights[weight[fresh]] + engine.eps**0.5 / self.span)
+        weights = self._weights[weight[fresh]] + engine.eps**0.5 / np.maximum(self.span, engine.eps)
+        lanes = newton.weighted_sums(index[fresh], z[fresh], weights)
         found = cloud(
             newton.run(engine, lanes._replace(tol=lanes.tol + 1e-9, least_blur=lanes.least_blur * 0 + _BLURS[1]))
         )
@@ -117,7 +126,13 @@ class Incumbent:
             start = rows(point, np.zeros(len(anchors), int))
             weights = np.vstack([np.eye(m), np.full((len(anchors) - m, m), 1 / m)])
             lanes = newton.begin(
-                start.index, start.z, scaling.blend(span, engine.eps), anchors, weights, 1e-9, blurs=_BLURS
+                start.index,
+                start.z,
+                scaling.blend(np.maximum(span, engine.eps), engine.eps),
+                anchors,
+                weights,
+                1e-9,
+                blurs=_BLURS,
             )
             points = merge(points, newton.run(engine, lanes, ideal))
         if not len(points.f):

@@ -7,8 +7,8 @@ import numpy as np
 from .._engine import Cloud, Engine
 from .._inputs import listing
 from .bounds import Balls, Iterate, Relaxation, Settings
-from .convexity import Curvature, expanded, tangents_at
-from .incumbent import COVERED, ranges
+from .convexity import Curvature, Domain, expanded, tangents_at
+from .incumbent import COVERED
 
 _WEIGHTS = 41
 _STEEPEST = 12.0  # the logarithm of the largest ratio of two weights: enough to close a corner ten ranges out
@@ -65,27 +65,36 @@ def diagonals(hessians: np.ndarray) -> np.ndarray:
     return np.maximum(np.where(alone, own, d * definite * own), 0) * _SAFE
 
 
-def _rows_and_balls(engine: Engine, sense: np.ndarray) -> tuple[np.ndarray, np.ndarray, Balls]:
-    """The limits that tangents can price, and those on a distance Σ|x − c|."""
+def _balls(engine: Engine) -> tuple[Balls, np.ndarray]:
+    """The limits on a distance Σ|x − c|, and a mask of their rows."""
     lengths = engine.x_scale.astype(float)
     if engine.walls is None or engine.limits is None:
-        return np.zeros(0), np.zeros(0), Balls(np.zeros((0, engine.n)), np.zeros(0), lengths)
+        return Balls(np.zeros((0, engine.n)), np.zeros(0), lengths), np.zeros(0, bool)
     places = engine.walls.distances.argmax(axis=1)
     capped = engine.limits.high[places] < np.inf
-    own = np.isin(np.arange(engine.rows), places[capped])
     balls = Balls(engine.walls.centres[capped] / lengths, engine.limits.high[places[capped]], lengths)
-    return np.where((sense > 0) | own, -np.inf, engine.walls.low), np.where(own, np.inf, engine.walls.high), balls
+    return balls, np.isin(np.arange(engine.rows), places[capped])
 
 
-def _implied(engine: Engine, balls: Balls) -> tuple[np.ndarray, np.ndarray]:
-    feasible, reach = engine.feasible, balls.radii[:, None] / balls.lengths
+def _priced_limits(engine: Engine, sense: np.ndarray, balls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The low and high limits that tangents can price: of the rows that are no balls, and last of the total."""
+    low, high = (np.zeros(0),) * 2 if engine.walls is None else (engine.walls.low, engine.walls.high)
+    low, high = np.where((sense > 0) | balls, -np.inf, low), np.where(balls, np.inf, high)
+    total = (-np.inf, np.inf) if engine.feasible.total is None else (float(engine.feasible.total),) * 2
+    return np.append(low, total[0]), np.append(high, total[1])
+
+
+def implied_box(engine: Engine) -> np.ndarray:
+    """(2, n) the bounds, with those that the total and the balls imply."""
+    feasible, balls = engine.feasible, _balls(engine)[0]
+    reach = balls.radii[:, None] / balls.lengths
     low = np.vstack([feasible.low, balls.centres - reach]).max(axis=0).clip(max=np.maximum(feasible.low, 0))
     high = np.vstack([feasible.high, balls.centres + reach]).min(axis=0).clip(min=np.minimum(feasible.high, 0))
     if feasible.total is not None:
         others, slack = 1 - np.eye(engine.n) > 0, engine.eps**0.75 * (1 + abs(feasible.total))
         most, least = (np.where(others, side, 0).sum(axis=1) for side in (high, low))
         low, high = np.maximum(low, feasible.total - most - slack), np.minimum(high, feasible.total - least + slack)
-    return low, high
+    return np.array([low, high])
 
 
 def _fenced(
@@ -95,41 +104,41 @@ def _fenced(
 
     Tangents at ever further values of it give them. `d` is that sum's diagonal, and `box` (2, n) the known bounds.
     """
-    far = np.clip(x + np.outer(np.append(-_FENCE_STEPS, _FENCE_STEPS), np.arange(len(x)) == i), *box)
-    f, jacobian = tangents_at(engine, far)
-    slopes = np.einsum("m,kmi->ki", weights, jacobian[:, : engine.m]) - d * far
-    best = np.clip(np.where(d > 0, -slopes / np.where(d > 0, d, 1), np.copysign(np.inf, -slopes)), *box)
-    best[:, i] = 0
-    least = f[:, : engine.m] @ weights + (slopes * (best - far) + d * (best * best - far * far) / 2).sum(axis=1)
+    far = Domain.within(*box, engine.eps).near(x + np.outer(np.append(-_FENCE_STEPS, _FENCE_STEPS), np.eye(len(x))[i]))
+    f, jacobian = tangents_at(engine, far := far.astype(engine.dtype).astype(float))
+    with np.errstate(all="ignore"):
+        slopes = np.einsum("m,kmi->ki", weights, jacobian[:, : engine.m]) - d * far
+        chords = slopes + np.where(d < 0, d * box.mean(axis=0), 0)
+        best = np.clip(np.where(d > 0, -slopes / d, np.copysign(np.inf, -chords)), *box)
+        best[:, i] = 0
+        terms = np.hstack([f[:, : engine.m] * weights, slopes * (best - far), d * (best * best - far * far) / 2])
+        least = terms.sum(axis=1) - engine.eps**0.75 * np.abs(terms).sum(axis=1)
     usable = np.isfinite(least) & (slopes[:, i] != 0)
     walls, rising = (ceiling - least[usable]) / slopes[usable, i], slopes[usable, i] > 0
     walls += np.where(rising, 1, -1) * (1 - _SAFE) * (1 + np.abs(walls))
     return np.array([walls[~rising].max(initial=box[0, i]), walls[rising].min(initial=box[1, i])])
 
 
-def prepare(engine: Engine, curvature: Curvature, front: Cloud, names: list[str]) -> Relaxations:
-    """`front` is in the engine's units."""
-    m, n, k, feasible = engine.m, engine.n, engine.rows, engine.feasible
-    weights = weight_grid(m) / ranges(front.f)
-    row_low, row_high, balls = _rows_and_balls(engine, curvature.sense[m:])
-    total = (-np.inf, np.inf) if feasible.total is None else (float(feasible.total),) * 2
-    row_low, row_high = np.append(row_low, total[0]), np.append(row_high, total[1])
+def prepare(engine: Engine, curvature: Curvature, front: Cloud, span: np.ndarray, names: list[str]) -> Relaxations:
+    """`front` is in the engine's units, and the weights are laid out for the ranges `span`."""
+    m, n, k = engine.m, engine.n, engine.rows
+    weights, (balls, their_rows) = weight_grid(m) / span, _balls(engine)
+    row_low, row_high = _priced_limits(engine, curvature.sense[m:], their_rows)
     priced = np.isfinite(row_low) | np.isfinite(row_high)
     quadratic = curvature.quadratic[np.append(np.ones(m, bool), priced[:-1])].all()
-    low, high = _implied(engine, balls)
+    low, high = implied_box(engine)
 
     origin = np.clip(0, low, high)
     jacobian, own = expanded(engine, np.tile(origin, (m, 1)), np.eye(m, m + k))
-    constant = own * curvature.quadratic[:m, None, None]
-    diagonal, hessians = diagonals(np.tensordot(weights, constant, 1)), np.tensordot(weights, own, 1)
-    closed = (diagonal > 0) | (np.isfinite(low) & np.isfinite(high))
+    own = np.where(curvature.quadratic[:m, None, None], curvature.hessians, own)
+    diagonal, hessians = diagonals(np.tensordot(weights, curvature.hessians, 1)), np.tensordot(weights, own, 1)
+    curve = diagonal - weights @ curvature.bends[:m]
+    closed = (curve > 0) | (np.isfinite(low) & np.isfinite(high))
     best, middle = (front.f @ weights.T).argmin(axis=0), len(weights) // 2
     x, loose = engine.dense(front.index[best], front.z[best]).astype(float), np.flatnonzero(~closed[middle])
-    if len(loose) == 1:
-        i, ceiling = int(loose[0]), weights[middle] @ (front.f.max(axis=0) + COVERED * ranges(front.f))
-        low[i], high[i] = _fenced(
-            engine, i, x[middle], weights[middle], diagonal[middle], np.array([low, high]), ceiling
-        )
+    if len(loose) == 1 and curve[middle, loose[0]] == 0:
+        i, ceiling = int(loose[0]), weights[middle] @ (front.f.max(axis=0) + COVERED * span)
+        low[i], high[i] = _fenced(engine, i, x[middle], weights[middle], curve[middle], np.array([low, high]), ceiling)
     if not np.isfinite([low[loose], high[loose]]).all():
         raise ValueError(
             "certify needs finite bounds or a strongly convex quadratic objective, and has neither for "
@@ -175,9 +184,14 @@ def prepare(engine: Engine, curvature: Curvature, front: Cloud, names: list[str]
         inside=copies,
         pulls=0 * copies,
     )
-    domain = np.array([np.full(n, -np.inf), np.full(n, np.inf)] if quadratic else [low, high])
+    everywhere = Domain(np.full(n, -np.inf), np.full(n, np.inf), np.zeros(n))
     settings = Settings(
-        0, row_low, row_high, Balls(wide(balls.centres), balls.radii, wide(balls.lengths)), wide(domain)
+        0,
+        row_low,
+        row_high,
+        Balls(wide(balls.centres), balls.radii, wide(balls.lengths)),
+        Domain(*map(wide, everywhere if quadratic else Domain.within(low, high, engine.eps))),
+        wide(np.vstack([curvature.bends, np.zeros(n)])),
     )
     each = Relaxation(weights, wide(diagonal), wide(np.linalg.inv(metric), 2), rho, springs)
     return Relaxations(
