@@ -7,6 +7,7 @@ from .feasible import Feasible, either, largest, take
 from .inversion import inverse
 from .limits import Limits, Walls, tolerance
 from .loops import lane_loop
+from .mixed import System, candidates, refuted
 from .padding import padded
 from .qp import IGNORED, Piece, Rows, Step, best_weights, minimax, mix
 from .sparse_points import compress, violation, widened
@@ -19,8 +20,10 @@ __all__ = [
     "Piece",
     "Rows",
     "Step",
+    "System",
     "Walls",
     "best_weights",
+    "candidates",
     "compress",
     "either",
     "find_witness",
@@ -30,6 +33,7 @@ __all__ = [
     "minimax",
     "mix",
     "padded",
+    "refuted",
     "take",
     "tolerance",
     "violation",

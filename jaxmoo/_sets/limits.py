@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+_REMOTE = 1e3  # times a row's coefficients: a limit so far from its other one, at 0, says nothing of the row's size
+
 
 def tolerance(dtype: Any) -> float:
     """The share of a row's terms by which a point may miss it."""
@@ -45,16 +47,18 @@ class Limits(NamedTuple):
         sides = np.abs([self.low, self.high])
         nearer, largest = np.where(sides > 0, sides, np.inf).min(axis=0), np.abs(self.matrix).max(axis=1, initial=0)
         largest = np.append(np.where(largest > 0, largest, 1), np.ones(len(self.low) - len(largest)))
-        return np.where(np.isfinite(nearer), nearer, largest)
+        return np.where(nearer < np.where(sides.all(axis=0), np.inf, _REMOTE * largest), nearer, largest)
 
     def walls(self, dtype: np.dtype, centres: dict[int, np.ndarray]) -> Walls:
         """`centres` has the c of each row that is Σ|x − c|."""
-        size = 2.0 ** np.round(np.log2(self._sizes()))
-        low, high = self.low / size, self.high / size
-        curved = np.arange(len(low)) >= len(self.matrix)
-        distances = np.array([*centres], int)[:, None] == np.arange(len(low))
+        most = np.finfo(dtype).maxexp * 3 // 4  # a limit that the dtype cannot hold is then infinite
+        size = 2.0 ** np.round(np.log2(self._sizes())).clip(-most, most)
+        curved = np.arange(len(size)) >= len(self.matrix)
+        distances = np.array([*centres], int)[:, None] == np.arange(len(size))
         stacked = np.reshape([*centres.values()], (-1, self.matrix.shape[1]))
-        return Walls(*(part.astype(dtype) for part in (low, high, curved, size, distances, stacked)))
+        with np.errstate(over="ignore"):
+            parts = self.low / size, self.high / size, curved, size, distances, stacked
+            return Walls(*(part.astype(dtype) for part in parts))
 
     def broken(self, x: np.ndarray, c: np.ndarray) -> np.ndarray:
         """A mask (points, rows), from dense points and their rows' values."""
