@@ -19,6 +19,7 @@ from .convexity import Domain
 _RELAXATION = 1.6  # ADMM's usual over-relaxation
 _THRESHOLD_STEPS = 3  # in each iteration, from the last one's threshold
 _BALL_STEPS = 3  # of a projection, which need not be exact
+_THROWN = 1e4  # times its start: an iterate so far out has met a pole at the edge of the box, and is dropped
 _ROUNDING = 1e4  # epsilons of a bound's terms that are given away, so that rounding cannot raise it
 
 
@@ -217,7 +218,8 @@ def node_bounds(model: Model, settings: Settings, lane: Lane) -> Result:
     # At a kink no single tangent is good, but a mean of those on either side is.
     start = _Minorant(0 * rho, 0 * d, d, 0 * rho) if model.joint().program.kinks else None
     end, mean = lax.fori_loop(0, settings.iterations, iterated, (lane.iterate, start))
-    end = jax.tree.map(lambda new, old: jnp.where(jnp.isfinite(end.point).all(), new, old), end, lane.iterate)
+    sane = (jnp.abs(end.point) < _THROWN * (1 + jnp.abs(lane.iterate.point).max())).all()
+    end = jax.tree.map(lambda new, old: jnp.where(sane, new, old), end, lane.iterate)
     x, outputs, prices = evaluated(end)
     line = tangent(x, outputs, prices)
     best = bound(priced(line, prices, end.pulls))

@@ -42,7 +42,7 @@ def _prepared(
     known = engine.dense(front.index, front.z)[rng.integers(len(front.f), size=_SAMPLES)]
     around = known + rng.normal(size=known.shape) * np.geomspace(1e-2, 3, _SAMPLES)[:, None]
     samples = np.vstack([known, around])
-    points = np.vstack([np.zeros(engine.n), convexity.Domain.within(*box, engine.eps).near(samples)])
+    points = np.vstack([np.zeros(engine.n), convexity.Domain.within(box[0], box[1], engine.eps).near(samples)])
     curvature = convexity.checked(engine, outputs, trusted, box, points, gap * np.append(span, np.ones(engine.rows)))
     own = relaxations.prepare(engine, curvature, front, span, variables)
     domain = convexity.Domain.within(own.low[: engine.n], own.high[: engine.n], engine.eps)

@@ -104,7 +104,9 @@ def _fenced(
 
     Tangents at ever further values of it give them. `d` is that sum's diagonal, and `box` (2, n) the known bounds.
     """
-    far = Domain.within(*box, engine.eps).near(x + np.outer(np.append(-_FENCE_STEPS, _FENCE_STEPS), np.eye(len(x))[i]))
+    far = Domain.within(box[0], box[1], engine.eps).near(
+        x + np.outer(np.append(-_FENCE_STEPS, _FENCE_STEPS), np.eye(len(x))[i])
+    )
     f, jacobian = tangents_at(engine, far := far.astype(engine.dtype).astype(float))
     with np.errstate(all="ignore"):
         slopes = np.einsum("m,kmi->ki", weights, jacobian[:, : engine.m]) - d * far

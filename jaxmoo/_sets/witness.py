@@ -46,8 +46,8 @@ def find_witness(feasible: Feasible) -> np.ndarray:
         low = np.where(y > 0, np.maximum(feasible.least, feasible.low), feasible.low)
         high = np.where(y < 0, np.minimum(-feasible.least, feasible.high), feasible.high)
         found = _fill(feasible, np.clip(0, low, high), np.flatnonzero(y), low, high)
-        if (found := _topped_up(feasible, found)) is not None:
-            return found
+        if (whole := _topped_up(feasible, found)) is not None:
+            return whole
     remedy = "Lower min_size, widen bounds or change total."
     if not refuted(system):
         raise ValueError(f"No x was found that keeps total, min_size, bounds and s, though one may exist. {remedy}")

@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import oracles
@@ -31,9 +32,9 @@ def optima(values, n, s, rows=(), shares=9, **constraints):
     return np.array(found)
 
 
-def claimed(x):
+def claimed(x, m=2):
     """A front with these points and false values."""
-    return jaxmoo.Front(np.tile(np.arange(x.shape[1]), (len(x), 1)), x, np.full((len(x), 2), -1e9), x.shape[1])
+    return jaxmoo.Front(np.tile(np.arange(x.shape[1]), (len(x), 1)), x, np.full((len(x), m), -1e9), x.shape[1])
 
 
 def true_gap(certificate, f):
@@ -145,6 +146,59 @@ def test_a_function_that_the_user_vouches_for(monkeypatch):
     with pytest.raises(ValueError, match=r"'f1'.*convex=True"):
         jaxmoo.certify(problem, claimed(x))
     assert_sound(problem, x, monkeypatch, convex=True, gap=0.01)
+
+
+def saddle(excess, reach, dtype):
+    """A quadratic that falls by excess·t² along (t, −t, 0), and its least value in the box."""
+    q = np.array([[2, 2 + excess, 0], [2 + excess, 2, 0], [0, 0, 2]], dtype)
+    problem = jaxmoo.Problem(lambda x, q: x @ q @ x / 2 - x[2], 3, 3, args=q, bounds=(-reach, reach), dtype=dtype)
+    return problem, -0.25 - (float(q[0, 1]) - 2) * reach**2
+
+
+@pytest.mark.parametrize(("excess", "reach"), [(2e-4, 500), (2e-4, 1), (3e-7, 1e4), (0, 1)])
+def test_a_negative_eigenvalue_is_judged_by_its_cost_in_the_box(excess, reach):
+    problem, least = saddle(excess, reach, np.float32)
+    if excess * reach > 0.01:
+        with pytest.raises(ValueError, match=r"not convex.*ridge"):
+            jaxmoo.certify(problem, claimed(np.eye(3), 1))
+        return
+    certificate = jaxmoo.certify(problem, claimed(np.eye(3), 1), gap=0.02)
+    assert true_gap(certificate, np.array([[least]])) <= certificate.gap
+    assert certificate.proved == (reach == 1)
+
+
+def test_a_quadratic_is_checked_where_the_other_objective_is_finite():
+    def problem(q):
+        return jaxmoo.Problem(lambda x, q: (x @ q @ x, -jnp.log(x @ mean)), 3, 1, args=q, bounds=(0, 1), total=1)
+
+    mean, q = np.array([1.0, 2, 3]), np.diag([1.0, 2, 4]) + 0.3
+    certificate = jaxmoo.certify(problem(q), claimed(np.eye(3)[:1]), convex=True)
+    assert certificate.proved
+    np.testing.assert_allclose(certificate.front.f, np.column_stack([q.diagonal(), -np.log(mean)]))
+    with pytest.raises(ValueError, match="'f1' is a quadratic that is not convex"):
+        jaxmoo.certify(problem(q + 1.5 * (1 - np.eye(3))), claimed(np.eye(3)), convex=True)
+
+
+def test_a_derivative_that_is_no_subgradient_is_not_used():
+    """At 0, JAX gives this cost a slope of 0, though it falls to the right."""
+    gains = np.array([0.5, 3, 1])
+
+    def cost(x):
+        return 5 + (gains + 0.2) @ jax.nn.relu(-x) - gains @ jax.nn.relu(x)
+
+    problem = jaxmoo.Problem(cost, 3, 1, bounds=([0, 0, -1], 1))
+    certificate = jaxmoo.certify(problem, claimed(np.zeros((1, 3)), 1), convex=True)
+    assert certificate.proved and certificate.front.f[0, 0] == pytest.approx(2, rel=0.005)
+
+
+@pytest.mark.parametrize("size", [0, 1e-12, 1e7])
+def test_a_front_that_says_nothing_of_the_ranges_is_mended(size):
+    q, c = oracles.random_data(N, 2, 0, kappa=30)
+    q[1], c[1] = np.eye(N), 0
+    certificate = jaxmoo.certify(jaxmoo.Problem(oracles.quadratics, N, S, args=(q, c)), claimed(size * np.eye(N)[:1]))
+    exact = oracles.exact_front(q, c, S)
+    assert certificate.proved and true_gap(certificate, exact) <= certificate.gap
+    assert certificate.front.f[:, 0].min() == pytest.approx(exact[:, 0].min(), rel=0.005)
 
 
 @pytest.mark.parametrize(
