@@ -6,14 +6,14 @@ judged too before they are returned.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._common import log
+from .._common import log, warn
 from .._engine import Cloud, Engine, OnSupport, Task, cloud, local_slopes, merge, rows, within
 from .._local import kink_sizes
-from .._program import Program
+from .._program import Program, on_host
 from .._sets import Feasible
 
 _FORMS = {"supports": "the restriction to supports", "stand-ins": "the smoothing of kinks"}
@@ -53,9 +53,21 @@ def plain_task(task: Task) -> Task:
 
 def _verdict(task: Task, x: np.ndarray, seconds: float | None) -> _Verdict:
     eps = float(np.finfo(np.float32 if task.widened else task.dtype).eps)
-    twins = x * (1 + _NUDGE * eps * np.random.default_rng(0).choice([-1, 1], x.shape))
-    (f, twin), (jacobian, twin_jacobian) = (
-        np.split(part.astype(float), 2) for part in _engine(plain_task(task), seconds).slopes(np.vstack([x, twins]))
+    rng, plain = np.random.default_rng(0), plain_task(task)
+
+    def nudged(array: Any) -> Any:
+        return (array * (1 + _NUDGE * eps * rng.choice([-1, 1], array.shape))).astype(array.dtype)
+
+    other = plain
+    if task.widened:  # plain JAX rounds the data too
+        other = plain._replace(
+            data=tuple(
+                nudged(np.asarray(a)) if a.dtype in (np.float32, np.float64) else a for a in map(on_host, plain.data)
+            )
+        )
+    (f, jacobian), (twin, twin_jacobian) = (
+        (part.astype(float) for part in _engine(own, seconds).slopes(at))
+        for own, at in ((plain, x), (other, nudged(x)))
     )
     sizes = np.nan_to_num(np.abs(jacobian), posinf=0)
     f_slack = eps**_VALUE_DIGITS * (np.abs(f) + (sizes * np.abs(x[:, None])).sum(axis=2)) + _NOISE * np.abs(twin - f)
@@ -100,6 +112,16 @@ def dropped(form: str) -> None:
     log.info("Dropped %s, which does not agree with the function as plain JAX runs it.", form)
 
 
+def _called_whole(task: Task) -> Task:
+    dropped("the flattened program")
+    if task.widened:
+        warn(
+            "The objectives hold float32 arrays where JAX does not promote them, and could not be run in 64 bits. So "
+            "values and constraints have float32's accuracy. Make those arrays float64, or pass dtype=np.float32."
+        )
+    return plain_task(task)
+
+
 def checked(task: Task, seconds: float | None = None, met: Cloud | None = None) -> Task:
     """The task, without the forms that disagree at some random points, or at the points that a run has `met`."""
     if task.plain is None or task.program is task.plain.program:
@@ -118,8 +140,7 @@ def checked(task: Task, seconds: float | None = None, met: Cloud | None = None) 
     judged = np.vstack([np.ones(dense.shape, bool), (sparse != 0) & (met is None)])
     verdict = verdict._replace(slack=np.where(judged[:, None], verdict.slack, np.nan))
     if not _holds(lambda: verdict.accepts(*_engine(task, seconds).slopes(x))):
-        dropped("the flattened program")
-        return plain_task(task)
+        return _called_whole(task)
     local, blur = rows(verdict, slice(len(dense), None)), np.finfo(task.dtype).eps ** _BLUR_DIGITS
 
     def on_supports(program: Program) -> bool:
@@ -138,8 +159,7 @@ def checked(task: Task, seconds: float | None = None, met: Cloud | None = None) 
             if forms:
                 dropped(" and ".join(_FORMS[form] for form in forms))
             return task._replace(program=program)
-    dropped("the flattened program")
-    return plain_task(task)
+    return _called_whole(task)
 
 
 def agrees(task: Task, condensed: Task, x: np.ndarray) -> bool:

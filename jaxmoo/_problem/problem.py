@@ -263,7 +263,7 @@ def _unpickled(kind: type[Problem], pickled: bytes) -> Problem:
         traced = trace(function, state["n"], dtype, function.arrays)
         program, own = traced.rewritten.program, Form(traced.rewritten.program, jax.device_put(data))
         # A number in a loop's body is part of the plain form. If one has changed since, the other form must stand in.
-        same = traced.plain.program.key == plain_key and (traced.plain.program.shareable or key == plain_key)
+        same = traced.plain.program.key == plain_key
         plain = Form(traced.plain.program, jax.device_put(plain_data)) if same else own
     if program.key != key:
         raise ValueError(

@@ -238,7 +238,7 @@ class Flattener:
         ):
             call = jax.custom_batching.sequential_vmap(call)
         value = functools.partial(self._as_traced, "foreign", eqn, call, {}, inputs)
-        if self._widen and _result_types(call, [self.types[slot] for slot in inputs]) == gives:
+        if self._widen and not nested(eqn) and _result_types(call, [self.types[slot] for slot in inputs]) == gives:
             value = functools.partial(self._emit, "foreign", call, {}, inputs, gives)
         return self._with_rule(["custom_vjp", "custom_jvp"], eqn, inputs, value, derivatives)
 

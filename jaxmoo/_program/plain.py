@@ -60,7 +60,9 @@ def _derivative(body: Any) -> tuple[str, Any]:
     try:
         return "custom_vjp", jax.make_jaxpr(lambda x, *rest: jax.vjp(on(rest[:-1]), x)[1](rest[-1]))(*inputs, result)
     except NOT_DIFFERENTIABLE:
-        return "custom_jvp", jax.make_jaxpr(lambda x, *rest: jax.jvp(on(rest[:-1]), [x], rest[-1:]))(*inputs, inputs[0])
+        return "custom_jvp", jax.make_jaxpr(lambda x, *rest: jax.jvp(on(rest[:-1]), (x,), rest[-1:]))(
+            *inputs, inputs[0]
+        )
 
 
 def _habits(eqns: Sequence[core.JaxprEqn]) -> Habits:
@@ -69,7 +71,7 @@ def _habits(eqns: Sequence[core.JaxprEqn]) -> Habits:
 
     every = list(within(eqns))
     foreign, factorises = any(map(is_foreign, every)), any(eqn.primitive.name in lapack.ROUTINES for eqn in every)
-    guards = any(any(map(unbounded, within(nested(eqn)))) for eqn in every if eqn.primitive.name == "cond")
+    guards = any(any(map(unbounded, within(nested(eqn)))) for eqn in every if eqn.primitive.name in ("cond", "while"))
     return Habits(factorises, foreign or guards, foreign or factorises or any(map(unbounded, every)))
 
 
@@ -108,7 +110,9 @@ def plain_program(
     try:
         key, shareable = repr((kind, types, m, [describe(jaxpr) for jaxpr, _ in lifted])), True
     except UnknownError:
-        key, shareable = "", False
+        eqns = [eqn for jaxpr, _ in lifted for eqn in within(jaxpr.eqns)]  # enough to see that a number has changed
+        literals = [describe(np.asarray(a.val)) for eqn in eqns for a in eqn.invars if isinstance(a, core.Literal)]
+        key, shareable = repr((kind, types, [eqn.primitive.name for eqn in eqns], literals)), False
     key, habits = hashlib.sha256(key.encode()).hexdigest(), _habits([eqn for each in bodies for eqn in each.eqns])
     whole = Program(n, outputs.shape[0], [op], list(slots[1:]), {}, op.outputs[0], key, shareable, habits)
     if len(body.out_avals) == 1:

@@ -2,11 +2,13 @@
 
 import collections
 import logging
+import pickle
 
 import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
+from jax import lax
 
 import jaxmoo
 from jaxmoo._problem import condensing, judge
@@ -80,6 +82,23 @@ def test_a_column_far_from_zero_keeps_the_values_true():
     front = jaxmoo.solve(jaxmoo.problems.least_squares(table, target, 2, standardize=False, intercept=True), points=50)
     residuals = np.column_stack([table, np.ones(1000)]) @ front.x.T - target[:, None]
     np.testing.assert_allclose(front.f[:, 0], (residuals**2).mean(axis=0), rtol=1e-7)
+
+
+def in_a_float32_carry(term):
+    return lax.scan(lambda total, _: (total + term, None), jnp.zeros((), jnp.float32), length=2)[0]
+
+
+def test_a_widened_function_is_not_dropped_for_the_digits_that_plain_jax_lacks():
+    times, matrix = 1.7e9 + np.arange(3.0), np.eye(3) + 1
+    stamped = jaxmoo.Problem(lambda x, t: in_a_float32_carry(x @ (t - t[0])), 3, 2, args=times)
+    assert stamped.evaluate([0, 0.1, 1]) == pytest.approx(4.2, abs=1e-14)
+    solved = jaxmoo.Problem(lambda x: (in_a_float32_carry(jnp.linalg.solve(matrix, x).sum()), x @ x), 3, 2)
+    assert solved.evaluate([0, 0.1, 1])[1] == pytest.approx(1.01, abs=1e-14)
+
+
+def test_a_pickled_problem_keeps_its_judge():
+    task = pickle.loads(pickle.dumps(jaxmoo.Problem(lambda x: jnp.linalg.solve(np.eye(2) + 1, x), 2, 1)))._task
+    assert task.plain.program is not task.program
 
 
 def test_right_rules_are_kept():

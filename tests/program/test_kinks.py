@@ -30,6 +30,7 @@ KINKED = {
     "rows with their own weights": lambda r: (np.eye(6)[[5, 4]] * jnp.sort(r.reshape(2, 6))).sum(),
     "squared tail": lambda r: (jnp.sort(r)[-3:] ** 2).sum(),
     "median": jnp.median,
+    "median with gaps": lambda r: jnp.nanmedian(jnp.where(np.arange(12) % 4 > 0, r, np.nan)),
     "top_k": lambda r: lax.top_k(r, 4)[0].sum(),
     "where": lambda r: jnp.where(r > 0, 0.9 * r, -0.1 * r).sum() + jnp.where(r[:4] < 1, 1 - r[:4], 0).sum(),
     "step times": lambda r: ((0.9 - (r < 0)) * r).sum() + (jnp.sign(r) * r).sum(),

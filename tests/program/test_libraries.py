@@ -88,6 +88,17 @@ def test_a_branch_that_is_not_taken_is_not_run():
     assert jaxmoo.theta_j(problem, [1, 0], [0]).d.tolist() == [-2, 0]
 
 
+def test_a_loop_that_has_ended_runs_no_further_body():
+    def doubled(x):
+        return lax.while_loop(lambda u: u < 1, lambda u: 2 * u, x)  # endless from 0
+
+    def total(x):
+        return lax.while_loop(lambda c: c[0] > 0, lambda c: (c[0] - 1, c[1] + doubled(c[0] / 4)), (x[0], x[1]))[1]
+
+    problem = jaxmoo.Problem(lambda x: jax.scipy.special.logit(total(x) / 4), 2, 2)
+    np.testing.assert_allclose(problem.evaluate([[1, 0], [2, 0]]), [[-np.log(3)], [0]], atol=1e-15)
+
+
 def test_a_call_that_does_not_return_is_left_behind_at_the_time_limit():
     stalling, released = threading.Event(), threading.Event()
 

@@ -175,9 +175,7 @@ class _Rewriter:
         if len(cuts) > MOST_CUTS or cuts == {op.takes[0].shape[axis]}:
             return None
         layout = {"axis": axis, "cuts": tuple(sorted(cuts))}
-        falling = self._over_entries(
-            "soft_sort", stand_ins.soft_descending, self._between(op) if rising else op, **layout
-        )
+        falling = self._over_entries("soft_sort", stand_ins.soft_sort, self._between(op) if rising else op, **layout)
         return [*falling, self._op("flip", jnp.flip, falling[0].outputs, op, axis=axis)] if rising else falling
 
     def _of_switch(self, op: Op) -> list[Op] | None:

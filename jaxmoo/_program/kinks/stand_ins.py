@@ -140,6 +140,11 @@ def soft_descending(y: Array, w: Array, *, axis: int, cuts: tuple[int, ...]) -> 
     return jnp.moveaxis(means(jnp.moveaxis(y, axis, -1)), -1, axis)
 
 
+def soft_sort(y: Array, w: Array, **layout: Any) -> Array:
+    """The same for a sort, which puts NaN above all numbers."""
+    return soft_descending(jnp.where(jnp.isnan(y), np.inf, y), w, **layout)
+
+
 def soft_extreme(y: Array, w: Array, *, axes: tuple[int, ...], sign: int) -> Array:
     """The largest entry along some axes, or with a sign of −1 the least."""
     y = jnp.moveaxis(y, axes, range(-len(axes), 0))
