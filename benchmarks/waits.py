@@ -1,4 +1,4 @@
-"""What a user in a notebook waits for: the first solve ever, and then each usual change."""
+"""What a user in a notebook waits for: the first solve ever, and then each usual change; and Gurobi's sweep."""
 
 import argparse
 import os
@@ -10,6 +10,7 @@ from typing import Any
 from . import _generated
 from ._output import table
 from ._process import fresh
+from .compare import solvers
 
 
 def _seconds(task: _generated.Task, more: int = 0, rows: slice = slice(None), edit: bool = False) -> float:
@@ -46,6 +47,12 @@ def main() -> int:
     task = _generated.regression(40, 30, 4)
     with tempfile.TemporaryDirectory() as cache:
         waits = fresh(session, task, cache, True) | fresh(session, task, cache, False)
+    quadratic = _generated.quadratic(25, 100, 5)
+    for solver, options in (solvers.ours, (0, True)), (solvers.gurobi, (600,)):
+        traces = fresh(solver, quadratic, *options)
+        waits |= {
+            f"{quadratic.name}, {solver.__name__} {name}": round(trace[-1][0], 2) for name, trace in traces.items()
+        }
     print(table([{"wait": name, "seconds": seconds} for name, seconds in waits.items()]))
     return 0
 

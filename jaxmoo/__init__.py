@@ -1,8 +1,8 @@
 """Pareto fronts of sparse multi-objective problems, in JAX."""
 
 import importlib
+from typing import TYPE_CHECKING
 
-from . import metrics, problems
 from ._calls import (
     Direction,
     Points,
@@ -24,10 +24,18 @@ from ._common import Status
 from ._problem import Problem
 from ._results import Certificate, Front, Point, Sizes, load
 
+if TYPE_CHECKING:
+    from . import metrics, problems
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
 
 def __getattr__(name: str) -> object:
-    if name == "estimators":  # it needs scikit-learn, which is an extra
-        return importlib.import_module(".estimators", __name__)
+    """These load when first used. `estimators` needs scikit-learn, which is an extra."""
+    if name in ("estimators", "metrics", "problems"):
+        return importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -3,7 +3,6 @@
 No algorithm lives here.
 """
 
-from . import command
 from .answers import Direction, Points
 from .blocks import mohyb, moiht, mosd, mospd, sfsd
 from .certifying import certify
@@ -11,23 +10,3 @@ from .directions import lipschitz, theta, theta_j, theta_l
 from .scalarizing import scalarize
 from .sizing import sketch_sizes, solve_sizes
 from .solving import solve
-
-__all__ = [
-    "Direction",
-    "Points",
-    "certify",
-    "command",
-    "lipschitz",
-    "mohyb",
-    "moiht",
-    "mosd",
-    "mospd",
-    "scalarize",
-    "sfsd",
-    "sketch_sizes",
-    "solve",
-    "solve_sizes",
-    "theta",
-    "theta_j",
-    "theta_l",
-]

@@ -62,6 +62,15 @@ class Points:
         return f"Points({counts}; {self.gurobi_calls} Gurobi calls)"
 
 
+class Ended(NamedTuple):
+    """Sparse points, and how their lanes ended."""
+
+    index: Any
+    z: Any
+    status: Any
+    iterations: Any
+
+
 def to_points(problem: Problem, engine: Engine, lanes: Any) -> Points:
     """From lanes with `index`, `z`, `status` and `iterations`, on an engine that was not rescaled."""
     x = engine.dense(lanes.index, lanes.z) + 0.0

@@ -8,16 +8,16 @@ import numpy as np
 
 from .. import _paper
 from .._common import CONVERGED, Status, public, warn
-from .._engine import MOST_INTEGER, Cloud, Engine, Stop, merge, rows, thin
+from .._engine import MOST_INTEGER, Cloud, Engine, Stop, assign, merge, rows, thin
 from .._gurobi import Gurobi
 from .._inputs import checks
-from .._local import scaling, starting
-from .._paper import Oracle, Schedule, lipschitz, nearest
+from .._local import outputs, scaling, starting
+from .._paper import Oracle, Schedule, lipschitz, nearest, sparse_points
 from .._problem import Problem, own_values, reference_task_of, refuse_infinities, task_of
 from .._results import Front
 from .._sets import compress
 from . import given_starts
-from .answers import Points, to_front, to_points, warn_unbounded
+from .answers import Ended, Points, to_front, to_points, warn_unbounded
 from .constrained import descend, refuse_constraints
 from .directions import constants
 
@@ -87,7 +87,7 @@ def _iht(
 ) -> Points:
     """MOIHT, after MOSPD if there is a schedule."""
     tol, max_iter = checks.positive(tol, "tol"), _count(max_iter)
-    state = _paper.moiht.begin(index, z, engine.m, engine.n, 1.0 if L is None else checks.positive(L, "L"))
+    state = _paper.moiht.begin(engine, index, z, 1.0 if L is None else checks.positive(L, "L"))
     before = np.zeros(len(z), int)
     with _asking(engine, subproblem) as oracle:
         if L is None:
@@ -97,14 +97,15 @@ def _iht(
             if schedule is not None:
                 pairs = _paper.mospd.begin(engine, index[part], z[part], schedule)
                 try:
-                    _paper.mospd.run(engine, pairs, schedule)
+                    _paper.mospd.run(engine, pairs, _paper.mospd.call(engine, schedule))
                 finally:
-                    usable = np.isfinite(pairs.z).all(axis=1)
+                    usable = np.isfinite(pairs.y).all(axis=1)
                     for target in (lanes, lanes.bounds):
-                        target.index[usable], target.z[usable] = pairs.index[usable], pairs.z[usable]
+                        assign(target[:2], usable, (pairs.used[usable], pairs.y[usable]))
                     before[part] = pairs.iterations
-            _paper.moiht.run(oracle, lanes, tol, max_iter, adaptive=L is None)
-    return to_points(problem, engine, state._replace(iterations=state.iterations + before))
+            _paper.moiht.run(oracle, lanes, _paper.moiht.call(engine, subproblem, tol, max_iter, adaptive=L is None))
+    ended = Ended(*sparse_points(engine, state.used, state.x), state.status, state.iterations + before)
+    return to_points(problem, engine, ended)
 
 
 @public
@@ -189,9 +190,10 @@ def mospd(
     refuse_constraints(engine, "mospd")
     state = _paper.mospd.begin(engine, *_begin(problem, engine, starts, seed, box), schedule)
     with contextlib.suppress(Stop):
-        for part in _waves(engine, len(state.z)):
-            _paper.mospd.run(engine, rows(state, part), schedule)
-    return to_points(problem, engine, state)
+        for part in _waves(engine, len(state.y)):
+            _paper.mospd.run(engine, rows(state, part), _paper.mospd.call(engine, schedule))
+    ended = Ended(*sparse_points(engine, state.used, state.y), state.status, state.iterations)
+    return to_points(problem, engine, ended)
 
 
 @public
@@ -256,10 +258,10 @@ def mosd(
     if engine.rows:
         return to_points(problem, engine, descend(engine, x, None, True, tol, max_iter))
     index, z = compress(engine.feasible, x)
-    state = _paper.mosd.begin(index, z, engine.m, tol)
+    state = _paper.mosd.begin(engine, index, z, tol)
     with contextlib.suppress(Stop):
         _paper.mosd.run(engine, state, max_iter)
-    return to_points(problem, engine, state)
+    return to_points(problem, engine, Ended(*_paper.mosd.points(engine, state)[:2], state.status, state.iterations))
 
 
 @public
@@ -290,16 +292,16 @@ def sfsd(
     budget = _paper.sfsd.Budget(checks.points(points, engine.m), checks.positive(tol, "tol"))
     index, z = _begin(problem, engine, starts, seed, box)
     with engine.unwatched():
-        found = merge(Cloud(index, z, engine.evaluate(engine.dense(index, z))))
+        found = merge(Cloud(index, z, outputs.objectives(engine, index, z)))
     if not len(found.f):
         refuse_infinities(problem.args)
         raise ValueError("The objectives are not finite at any of the starts. Give other starts, or bounds.")
     status = Status.time_limit
     with _asking(engine, "auto") as oracle:
         ends_rest = False
-        for walk in _paper.sfsd.rounds(engine, *_paper.sfsd.assign_supports(oracle, index, z), budget):
+        for walk, statuses in _paper.sfsd.rounds(engine, *_paper.sfsd.assign_supports(oracle, index, z), budget):
             found = merge(walk)
-            ends_rest = bool((walk.status[walk.f.argmin(axis=0)] == CONVERGED).all())
+            ends_rest = bool((statuses[walk.f.argmin(axis=0)] == CONVERGED).all())
         found, settled = _paper.sfsd.finish(engine, found, budget.points, budget.tol, budget.max_iter)
         status = Status.converged if settled else Status.max_iter
         try:

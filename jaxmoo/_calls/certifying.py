@@ -8,7 +8,6 @@ from .._common import public
 from .._engine import Engine, Progress
 from .._inputs import checks, signed
 from .._problem import Problem, known_convex, quick_task_of
-from .._proof import prove, ranges
 from .._results import Certificate, Front
 from .answers import to_front
 from .solving import adopted
@@ -49,6 +48,8 @@ def certify(
         >>> certificate.proved, certificate.gap <= 0.01
         (True, True)
     """
+    from .._proof import prove, ranges  # few programs need it, and all would wait for its import
+
     began, bar = time.perf_counter(), Progress(progress)
     engine, gap = Engine(quick_task_of(problem), time_limit, progress=bar), checks.positive(gap, "gap")
     engine.began = began

@@ -1,7 +1,6 @@
 """The paper's building blocks under the user's constraints: linear ones where the theory holds, and else a refusal."""
 
 import contextlib
-from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,15 +11,9 @@ from .._inputs import listing
 from .._local import ARMIJO
 from .._paper import with_rows
 from .._sets import compress
+from .answers import Ended
 
 _HALVINGS = 60  # of a step, after which it is lost to rounding
-
-
-class Ended(NamedTuple):
-    index: Any
-    z: Any
-    status: Any
-    iterations: Any
 
 
 def refuse_constraints(engine: Engine, call: str, linear_too: bool = True) -> None:

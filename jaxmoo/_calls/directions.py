@@ -10,7 +10,7 @@ from .._engine import Engine
 from .._gurobi import Gurobi
 from .._inputs import checks, numeric, tables
 from .._local import starting
-from .._paper import Oracle, Restricted, directions, support_direction, with_rows
+from .._paper import Oracle, directions, with_rows
 from .._problem import Problem, given_points, task_of
 from .._sets import compress, violation
 from .answers import Direction
@@ -62,12 +62,12 @@ def _exact(problem: Problem, x: Any, L: float, local: bool) -> Direction:
     x = _point(problem, engine, x)
     with Gurobi() as gurobi:
         if engine.rows:
-            feasible = engine.feasible.around(x, np) if local else engine.feasible
+            feasible = engine.feasible.around(x) if local else engine.feasible
             return _to(x, L, *with_rows.over_supports(engine, gurobi, feasible, x, _jacobian(engine, x) / L))
         bounds, finite = directions(Oracle(engine, gurobi, "exact"), *compress(engine.feasible, x[None]), L, local)
     if not finite[0]:
         raise ValueError(_NOT_FINITE)
-    return Direction(float(bounds.upper[0]), engine.dense(bounds.index, bounds.z)[0] - x)
+    return Direction(float(bounds.upper[0]), bounds.x[0, : engine.n] - x)
 
 
 @public
@@ -120,18 +120,14 @@ def theta_j(problem: Problem, x: Any, support: Any, objectives: Any = None) -> D
     if not aim.any():
         raise ValueError("objectives is empty; give the index of at least one.")
     used = moving | (x != 0)
-    if (count := int((engine.feasible.per_unit(used, np) > 0).sum())) > engine.feasible.s:
+    if (count := int((engine.feasible.per_unit(used) > 0).sum())) > engine.feasible.s:
         raise ValueError(f"support and the nonzeros of x make {count} together, and s is {problem.s}.")
-    index = compress(engine.feasible, used[None])[0]
-    lane = Restricted(index, np.append(x, 0)[index], np.append(moving, False)[index], aim[None])
-    if engine.rows:
-        return _to(
-            x, 1.0, *with_rows.on_support(engine, x, _jacobian(engine, x), index[0], lane.z[0], lane.moving[0], aim)
-        )
-    value, (_, z) = engine.map(support_direction, (), lane, 1)
-    if not np.isfinite(value[0]):
+    (index,), _ = compress(engine.feasible, used[None])
+    z, moving = np.append(x, 0).astype(x.dtype)[index], np.append(moving, False)[index]
+    slopes = np.where(aim[:, None] & moving, engine.local_slopes(index[None], z[None]).jacobian[0, : engine.m], 0)
+    if not np.isfinite(slopes).all():
         raise ValueError(_NOT_FINITE)
-    return Direction(float(value[0]), engine.dense(index, z)[0] - x) if value[0] < 0 else Direction(0.0, 0 * x)
+    return _to(x, 1.0, *with_rows.on_support(engine, x, engine.dense(index[None], slopes), index, z, moving, aim))
 
 
 def constants(engine: Engine, seed: int) -> np.ndarray:

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from .._common import CUT_SHORT, public
+from .._common import CUT_SHORT, Status, public
 from .._engine import Cloud, Engine, Progress, empty, merge
 from .._inputs import checks
-from .._local import starting
+from .._local import outputs, starting
 from .._paper import weighted_sums
 from .._problem import (
     Problem,
@@ -133,7 +133,16 @@ def front_of(
     def run(known: Cloud, saved: Callable[[], Checkpoint | None]) -> Outcome:
         report = None if callback is None else lambda outcome: callback(front(outcome))
         with _shared_interrupt(engine):
-            return Run(engine, options, bar, report).finish(known, saved)
+            outcome = Run(engine, options, bar, report).finish(known, saved)
+        status = np.array([list(Status).index(outcome.status)], np.int32)
+        *points, (code,) = engine.leaders([*outcome.points, status])
+        return outcome._replace(points=Cloud(*points), status=list(Status)[code])
+
+    def judged(outcome: Outcome) -> tuple[Cloud, Cloud]:
+        if outcome.inherited:
+            return outcome.points, empty(engine)
+        seconds = 0 if outcome.status in CUT_SHORT else max(engine.remaining(), 0)
+        return own_values(reference_task_of(problem), outcome.points, engine.f_scale, seconds)
 
     known = empty(engine) if earlier is None else adopted(problem, engine, earlier)
     try:
@@ -142,12 +151,12 @@ def front_of(
     except NowhereFiniteError:
         refuse_infinities(problem.args)
         raise
-    found, misled = own_values(reference_task_of(problem), outcome.points)
+    found, misled = judged(outcome)
     while len(misled.f) and corrected(problem, misled) and outcome.status not in CUT_SHORT:
         engine = Engine(quick_task_of(problem), time_limit, devices, bar)
         engine.began = began
         outcome = run(merge(found, own_values(reference_task_of(problem), known)[0]), lambda: None)
-        found, misled = own_values(reference_task_of(problem), outcome.points)
+        found, misled = judged(outcome)
     outcome = outcome._replace(points=found)
     if outcome.unbounded.any():
         warn_unbounded(problem, np.flatnonzero(outcome.unbounded))
@@ -184,7 +193,7 @@ def _projected(engine: Engine, batches: Iterable[np.ndarray]) -> Cloud:
     with engine.unwatched():
         for x in batches:
             index, z = starting.project(engine, x)
-            parts.append(Cloud(index, z, engine.admitted(index, z)))
+            parts.append(Cloud(index, z, outputs.admitted(engine, index, z)))
     return merge(*parts)
 
 

@@ -7,20 +7,3 @@ from .caller import log, public, warn
 from .optional import require
 from .release import release_tag
 from .status import CONVERGED, CUT_SHORT, MAX_ITER, NON_FINITE, RUNNING, TIME_LIMIT, UNBOUNDED, WAITING, Status
-
-__all__ = [
-    "CONVERGED",
-    "CUT_SHORT",
-    "MAX_ITER",
-    "NON_FINITE",
-    "RUNNING",
-    "TIME_LIMIT",
-    "UNBOUNDED",
-    "WAITING",
-    "Status",
-    "log",
-    "public",
-    "release_tag",
-    "require",
-    "warn",
-]

@@ -3,6 +3,7 @@
 It runs kernels that are written for one lane, and holds their results on the host.
 """
 
+from .clock import Stop
 from .clouds import (
     Cloud,
     cloud,
@@ -18,65 +19,25 @@ from .clouds import (
     signatures,
     thin,
 )
-from .engine import Engine, Stop, Task, within
-from .kernels import CHUNK, Exchange, Generic
+from .engine import MOST_INTEGER, Call, Engine, Task, lengthened, within
+from .kernels import Generic
 from .lanes import assign, join, rows
-from .model import OTHER_OFFSET, Model, Objectives, agreed
+from .model import OTHER_OFFSET, Model, agreed
 from .oracles import (
     WIDE_BLUR,
     At,
     Expansion,
-    OnSupport,
     Probe,
     Slopes,
+    Sparse,
     expansion,
-    far_sighted,
+    gradient,
     kink_arguments,
+    local_expansion,
     local_slopes,
+    local_values,
+    pool_expansion,
     slopes,
 )
-from .packing import MOST_INTEGER
 from .progress import Progress
-
-__all__ = [
-    "CHUNK",
-    "MOST_INTEGER",
-    "OTHER_OFFSET",
-    "WIDE_BLUR",
-    "At",
-    "Cloud",
-    "Engine",
-    "Exchange",
-    "Expansion",
-    "Generic",
-    "Model",
-    "Objectives",
-    "OnSupport",
-    "Probe",
-    "Progress",
-    "Slopes",
-    "Stop",
-    "Task",
-    "agreed",
-    "assign",
-    "cloud",
-    "empty",
-    "expansion",
-    "extent",
-    "far_sighted",
-    "join",
-    "kink_arguments",
-    "local_slopes",
-    "merge",
-    "nondominated",
-    "nondominated_within",
-    "places",
-    "points_of",
-    "reach",
-    "rows",
-    "scramble",
-    "signatures",
-    "slopes",
-    "thin",
-    "within",
-]
+from .quadratics import Quadratics

@@ -37,27 +37,24 @@ def abandonable(work: Callable[[], None], check: Callable[[], None]) -> None:
 def run_all(
     count: int, work: Callable[[int], None], threads: int, scope: Callable[[], Any], check: Callable[[], None]
 ) -> None:
-    """Call `work` on 0, 1, … in this thread and in helpers, which enter `scope` first.
+    """Call `work` on 0, 1, … in this thread and in helpers, all of which enter `scope` first.
 
     This thread calls `check` between its chunks. If that raises, the chunks that have begun still end.
     """
     waiting = collections.deque(range(count))
 
     def take(between: Callable[[], None]) -> None:
-        while True:
-            try:
-                chunk = waiting.popleft()
-            except IndexError:
-                return
-            work(chunk)
-            if waiting:
-                between()
-
-    def help_out() -> None:
         with scope():
-            take(lambda: None)
+            while True:
+                try:
+                    chunk = waiting.popleft()
+                except IndexError:
+                    return
+                work(chunk)
+                if waiting:
+                    between()
 
-    helpers = [_helpers.submit(help_out) for _ in range(min(threads, count) - 1)]
+    helpers = [_helpers.submit(take, lambda: None) for _ in range(min(threads, count) - 1)]
     try:
         take(check)
     finally:

@@ -23,7 +23,6 @@ from . import disk
 from .chunks import wait_for
 from .devices import CORES, Placement
 from .kernels import Generic, Signature, batched
-from .packing import Layout
 
 _MOST_FOR_A_PROGRAM = 48
 _MOST_GENERIC = 96
@@ -37,21 +36,8 @@ _workers = ThreadPoolExecutor(CORES, "jaxmoo-compiler")
 class Built(NamedTuple):
     """A batch whose executable may still be on its way."""
 
-    layout: Layout  # of its result
+    form: tuple[Any, ...]  # of one lane of its result
     executable: Future
-
-
-class Operands(NamedTuple):
-    """The arrays that every call of a kernel starts with."""
-
-    leaves: list[Any]
-    structure: Any
-    shapes: tuple[Any, ...]
-
-    @classmethod
-    def of(cls, tree: Any) -> "Operands":
-        leaves, structure = jax.tree.flatten(tree)
-        return cls(leaves, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
 
 
 class Compiler:
@@ -60,34 +46,36 @@ class Compiler:
     def __init__(self, program: Program, dtype: np.dtype, placement: Placement, busy: Callable[[], Any]) -> None:
         self._program, self._dtype, self._placement, self._busy = program, dtype, placement, busy
 
-    def request(self, signature: Signature, operands: Operands, trust_disk: bool = True) -> Built:
+    def request(self, signature: Signature, trust_disk: bool = True) -> Built:
         """Start to build a batch, unless that has been done."""
         generic = isinstance(signature.kernel, Generic)
         memory, most = (_generic, _MOST_GENERIC) if generic else (self._program.kernels, _MOST_FOR_A_PROGRAM)
-        key = signature, operands.structure, operands.shapes, self._dtype, self._placement.key
+        key = signature, self._placement.key
         with _lock:
             if trust_disk and (built := memory.get(key)) is not None:
                 memory.move_to_end(key)
                 return built
         home = disk.folder() if self._placement.devices is None and (generic or self._program.shareable) else None
-        name = self._name(signature, operands) if home else ""
-        built = self._loaded(signature, operands, home, name) if home and trust_disk else None
-        built = built or self._traced(signature, operands, home, name)
+        name = self._name(signature) if home else ""
+        built = self._loaded(signature, home, name) if home and trust_disk else None
+        built = built or self._traced(signature, home, name)
         with _lock:
             memory[key] = built
             while len(memory) > most:
                 memory.popitem(last=False)
         return built
 
-    def executable(self, signature: Signature, operands: Operands, built: Built, check: Callable[[], None]) -> Any:
+    def executable(self, signature: Signature, built: Built, check: Callable[[], None]) -> Any:
         """Wait for a batch, and `check` the clock meanwhile. One that could not be loaded is compiled afresh."""
-        with contextlib.nullcontext() if built.executable.done() else self._busy():
+        if built.executable.done() and built.executable.exception() is None:
+            return built.executable.result()
+        with self._busy():
             wait_for([built.executable], check)
             if built.executable.exception() is not None:
-                built = self.request(signature, operands, trust_disk=False)
+                built = self.request(signature, trust_disk=False)
             return built.executable.result()
 
-    def _name(self, signature: Signature, operands: Operands) -> str:
+    def _name(self, signature: Signature) -> str:
         """A hash of everything that the machine code depends on."""
         function, program = signature.function, self._program
         settings = [
@@ -99,18 +87,16 @@ class Compiler:
             self._placement.description(),
             None if isinstance(signature.kernel, Generic) else (program.key, program.gradient, program.hessian),
             signature._replace(kernel=f"{function.__module__}.{function.__qualname__}"),  # type: ignore[arg-type]
-            operands.structure,
-            operands.shapes,
             self._dtype,
         )
         return hashlib.sha256(repr(parts).encode()).hexdigest()
 
-    def _loaded(self, signature: Signature, operands: Operands, home: Path, name: str) -> Built | None:
+    def _loaded(self, signature: Signature, home: Path, name: str) -> Built | None:
         if (contents := disk.read(home, name)) is None:
             return None
-        layout, code = pickle.loads(contents)
-        takes, gives = len(operands.leaves) + (3 if signature.answer else 2), 2 if signature.cycles else 1
-        trees = jax.tree.structure(((0,) * takes, {})), jax.tree.structure((0,) * gives)
+        form, code = pickle.loads(contents)
+        takes = sum(len(leaves) for _, leaves in (signature.problem, signature.settings, *signature.lanes))
+        trees = jax.tree.structure(((0,) * takes, {})), jax.tree.structure((0,) * len(form[1]))
         device, dtype = self._placement.default, self._dtype
 
         def load() -> Any:
@@ -119,14 +105,14 @@ class Compiler:
             with precision(dtype):
                 return deserialize_and_load(code, *trees, backend=device.client, execution_devices=[device])
 
-        return Built(layout, _workers.submit(load))
+        return Built(form, _workers.submit(load))
 
-    def _traced(self, signature: Signature, operands: Operands, home: Path | None, name: str) -> Built:
-        layouts, placement, dtype = list[Layout](), self._placement, self._dtype
-        batch = batched(signature, self._program, operands.structure, dtype, layouts)
-        rows = [(signature.size, layout.size) for layout in (signature.lanes, signature.answer) if layout]
-        with self._busy():
-            lowered = placement.lower(batch, operands.leaves, (signature.settings.size,), rows, dtype)
+    def _traced(self, signature: Signature, home: Path | None, name: str) -> Built:
+        forms, placement, dtype = list[Any](), self._placement, self._dtype
+        shared = [*signature.problem[1], *signature.settings[1]]
+        lanes = [((signature.size, *shape), kind) for _, leaves in signature.lanes for shape, kind in leaves]
+        with self._busy(), precision(dtype):
+            lowered = placement.lower(batched(signature, self._program, forms), shared, lanes)
 
         def build() -> Any:
             with precision(dtype):
@@ -139,10 +125,10 @@ class Compiler:
                     code = serialize(executable)[0]
                     # One that came from JAX's own cache serialises without its machine code.
                     if not jax.config.values.get("jax_compilation_cache_dir") or b"\x7fELF" in code:
-                        disk.write(home, name, pickle.dumps((layouts[0], code)))
+                        disk.write(home, name, pickle.dumps((forms[0], code)))
             return executable
 
-        return Built(layouts[0], _workers.submit(build))
+        return Built(forms[0], _workers.submit(build))
 
 
 @functools.cache

@@ -56,38 +56,36 @@ class Placement:
 
     def _put(self, tree: Any, spec: PartitionSpec) -> Any:
         sharding = self._sharding(spec)
-        if not self.shared:
-            return jax.device_put(tree, sharding or self.default)
-        return jax.tree.map(
-            lambda leaf: jax.make_array_from_callback(np.shape(leaf), sharding, np.asarray(leaf).__getitem__), tree
-        )
+        with jax.enable_x64(True), jax.transfer_guard("allow"):  # its types are settled
+            if not self.shared:
+                return jax.device_put(tree, sharding or self.default)
+            return jax.tree.map(
+                lambda leaf: jax.make_array_from_callback(np.shape(leaf), sharding, np.asarray(leaf).__getitem__), tree
+            )
 
     def replicate(self, tree: Any) -> Any:
         """A copy on every device."""
         return self._put(tree, _ALL)
 
-    def send_settings(self, settings: np.ndarray) -> Any:
+    def send_settings(self, settings: list[np.ndarray]) -> list[Any]:
         """As a call takes them. On one CPU it takes NumPy arrays faster by itself."""
         return settings if self._on_cpu and self._mesh is None else self._put(settings, _ALL)
 
-    def send(self, lanes: np.ndarray) -> Any:
+    def send(self, lanes: list[np.ndarray]) -> list[Any]:
         """Likewise, for a chunk."""
         return lanes if self._on_cpu and self._mesh is None else self._put(lanes, _LANES)
 
-    def fetch(self, lanes: Any) -> np.ndarray:
+    def fetch(self, lanes: Sequence[Any]) -> list[np.ndarray]:
         """Wait for a chunk's result. This is the only transfer to the host."""
-        return np.asarray(_gather(self._sharding(_ALL))(lanes) if self.shared else lanes)
+        return list(map(np.asarray, _gather(self._sharding(_ALL))(lanes) if self.shared else lanes))
 
-    def lower(
-        self, batch: Callable[..., Any], arrays: list[Any], settings: tuple[int], rows: list[Any], dtype: np.dtype
-    ) -> Any:
-        """Trace a function (*arrays, settings, *rows), given the shapes of the last two."""
-        specs = [_ALL] + [_LANES] * len(rows)
-        inputs = [jax.ShapeDtypeStruct(s, dtype, sharding=self._sharding(p)) for s, p in zip([settings, *rows], specs)]
+    def lower(self, batch: Callable[..., Any], shared: list[Any], lanes: list[Any]) -> Any:
+        """Trace a function of arrays, given the shapes and types of those that all lanes share, and of the others."""
+        specs = (*[_ALL] * len(shared), *[_LANES] * len(lanes))
+        inputs = [jax.ShapeDtypeStruct(*kind, sharding=self._sharding(p)) for kind, p in zip(shared + lanes, specs)]
         if self._mesh is not None:
-            every = (*[_ALL] * len(arrays), *specs)
-            batch = jax.shard_map(batch, mesh=self._mesh, in_specs=every, out_specs=_LANES, check_vma=False)
-        return jax.jit(batch).lower(*arrays, *inputs)
+            batch = jax.shard_map(batch, mesh=self._mesh, in_specs=specs, out_specs=_LANES, check_vma=False)
+        return jax.jit(batch).lower(*inputs)
 
     def compile(self, lowered: Any, brief: bool, small: bool) -> Any:
         """Machine code. Unoptimised, it takes a third of the time to make and several times as long to run."""
@@ -101,11 +99,15 @@ class Placement:
                     raise
                 _unknown_options.update(refused)  # by this version of the compiler
 
-    def any(self, flags: Sequence[bool]) -> list[bool]:
-        """Whether each flag is set in any process. All must branch alike, or the next call would hang."""
-        if not self.shared:
-            return list(flags)
-        return [bool(flag.any()) for flag in self.fetch(self.send(np.tile(flags, (self.count, 1)))).T]
+    def exchanged(self, values: np.ndarray) -> np.ndarray:
+        """(devices, k) each process's 32-bit values (k,), the leader's first. All must call this together."""
+        return self.fetch(self.send([np.tile(values, (self.count, 1))]))[0]
+
+    def alone(self) -> "Placement":
+        """This process's share of the devices."""
+        own = Placement([device for device in self.devices or () if device.process_index == jax.process_index()])
+        own.leader = self.leader
+        return own
 
 
 @functools.lru_cache(maxsize=8)

@@ -1,4 +1,4 @@
-"""What a kernel sees of a problem: scaled objectives, their derivatives, and the feasible set."""
+"""What a kernel sees of a problem: the scaled objectives, and their derivatives."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from .._program import Program
-from .._sets import Feasible, Walls
 
 _FEW_OUTPUTS = 4  # past this, the Hessian's forward passes give the Jacobian more cheaply than reverse ones
 
@@ -27,7 +26,6 @@ class Objectives(NamedTuple):
 
     function: Callable[[Array, float], Array]
     program: Program
-    hessians: Array | None = None  # (m, w, w), if they are known to be constant
 
     def values(self, z: Array) -> Array:
         """(m,)."""
@@ -62,7 +60,7 @@ class Objectives(NamedTuple):
 
     def expansion(self, z: Array, weights: Array) -> tuple[Array, Array, Array]:
         """Values, Jacobian and the Hessian of weights·F, from one pass where the program allows."""
-        if self.hessians is not None or (self.program.gradient, self.program.hessian) != ("reverse", "forward"):
+        if (self.program.gradient, self.program.hessian) != ("reverse", "forward"):
             return *self.jacobian(z), self.hessian(z, weights)
 
         if len(weights) > _FEW_OUTPUTS and self.program.has_tangents:
@@ -111,21 +109,17 @@ class Objectives(NamedTuple):
 
     def hessian(self, z: Array, weights: Array) -> Array:
         """The Hessian (w, w) of weights·F. Only for a support or a shortlist, never for all of a large n."""
-        if self.hessians is not None:
-            return sum(weight * hessian for weight, hessian in zip(weights, self.hessians))  # type: ignore[return-value]
         return self._each(self.curvature(z, weights), jnp.eye(len(z), dtype=z.dtype))
 
 
 class Arrays(NamedTuple):
-    """The traced part of a model. Kernels minimise F(x_scale·x) / f_scale over `feasible`."""
+    """The traced part of a model. Kernels minimise F(x_scale·x) / f_scale."""
 
     data: tuple[Array, ...]
     x_scale: Array
     f_scale: Array
-    feasible: Feasible
     kink_sizes: tuple[Array, ...]
-    walls: Walls | None
-    hessians: Array | None
+    row_scale: Array  # of the constraints' values
 
 
 class Model(NamedTuple):
@@ -134,15 +128,11 @@ class Model(NamedTuple):
     program: Program
     arrays: Arrays
 
-    @property
-    def feasible(self) -> Feasible:
-        return self.arrays.feasible
-
     def joint(self) -> "Model":
         """With the values of the user's constraints, if any, after the objectives."""
-        if self.program.joint is None or self.arrays.walls is None:
+        if self.program.joint is None:
             return self
-        scale = jnp.concatenate([self.arrays.f_scale, self.arrays.walls.size])
+        scale = jnp.concatenate([self.arrays.f_scale, self.arrays.row_scale])
         return Model(self.program.joint, self.arrays._replace(f_scale=scale))
 
     def blurred(self, blur: Any) -> "Model":
@@ -163,12 +153,4 @@ class Model(NamedTuple):
         """F on the variables at `index` (w,), the rest being 0."""
         own = self.arrays
         function, scale = self.program.restrict(own.data, index), own.x_scale.at[index].get(mode="clip")
-        hessians = own.hessians
-        if hessians is not None:
-            used = jnp.where(index < self.program.n, scale, 0)
-            hessians = (
-                hessians.at[:, index[:, None], index].get(mode="clip")
-                * (used[:, None] * used)
-                / own.f_scale[:, None, None]
-            )
-        return Objectives(lambda z, offset: function(z * scale, offset) / own.f_scale, self.program, hessians)
+        return Objectives(lambda z, offset: function(z * scale, offset) / own.f_scale, self.program)

@@ -1,4 +1,7 @@
-"""The small kernels that call the objectives in all variables, for generic kernels and for the host."""
+"""The kernels that call the user's function: values, Jacobians and Hessians, on all of x or on a support.
+
+Their outputs are the objectives, followed by the values of any constraints.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,21 +19,16 @@ class At(NamedTuple):
     x: Any
 
 
-class OnSupport(NamedTuple):
-    """A sparse point, and how blurred the kinks are."""
+class Sparse(NamedTuple):
+    """A point on its support."""
 
     index: Any
-    z: Any
-    blur: Any
-
-
-class Local(NamedTuple):
     z: Any
 
 
 class Slopes(NamedTuple):
-    f: Any  # (m,)
-    jacobian: Any  # (m, n)
+    f: Any  # (outputs,)
+    jacobian: Any
 
 
 class Probe(NamedTuple):
@@ -43,48 +41,61 @@ class Probe(NamedTuple):
 
 
 class Expansion(NamedTuple):
-    """Of the objectives, followed by any constraints."""
-
     f: Any
-    jacobian: Any  # (m, n)
-    hessian: Any  # (n, n) of weights·F; on the host it keeps its padding
+    jacobian: Any
+    hessian: Any  # of weights·F
 
 
 def values(model: Model, _: tuple[()], lane: At) -> Array:
-    """Kernel: F."""
-    return model.whole().values(lane.x)
-
-
-def joint_values(model: Model, _: tuple[()], lane: At) -> Array:
-    """Kernel: F, and then the constraints' values."""
     return model.joint().whole().values(lane.x)
 
 
 def slopes(model: Model, _: tuple[()], lane: At) -> Slopes:
-    """Kernel: F and then the constraints' values, and their Jacobian."""
     return Slopes(*model.joint().whole().jacobian(lane.x))
 
 
-def local_slopes(model: Model, _: tuple[()], lane: OnSupport) -> tuple[Array, Array, Local]:
-    """Kernel: the same on a support: the true values, and the values and Jacobian with the kinks blurred."""
-    joint = model.joint()
-    soft, jacobian = joint.blurred(lane.blur).on(lane.index).jacobian(lane.z)
-    return joint.on(lane.index).values(lane.z), soft, Local(jacobian)
+def gradient(model: Model, _: tuple[()], lane: Probe) -> Array:
+    return model.joint().blurred(lane.blur).whole().gradient(lane.x, lane.weights)
 
 
 def expansion(model: Model, _: tuple[()], lane: Probe) -> Expansion:
-    """Kernel: the Jacobian, and the whole Hessian, which is for a small n only."""
-    return far_sighted(model, lambda model: model.whole().offset_by(lane.offset), lane.x, lane.weights, lane.blur)
+    """The whole Hessian is for a small n only."""
+    return _far_sighted(model, lambda model: model.whole().offset_by(lane.offset), lane.x, lane.weights, lane.blur)
 
 
-def far_sighted(model: Model, part: Callable[[Model], Objectives], z: Array, weights: Array, blur: Array) -> Expansion:
+def kink_arguments(model: Model, _: tuple[()], lane: At) -> tuple[tuple[Array, ...], ...]:
+    """The values that each kink acts on."""
+    return tuple(model.program.kink_arguments(model.arrays.data, lane.x * model.arrays.x_scale))
+
+
+def _for_newton(model: Model, blur: Array) -> Model:
+    """Newton's method takes limits on distances as they are, so those alone need no blur."""
+    return model.joint().blurred(blur) if model.program.needs_blur else model.joint()
+
+
+def local_values(model: Model, _: tuple[()], lane: tuple[Sparse, Array]) -> Array:
+    (index, z), blur = lane
+    return _for_newton(model, blur).on(index).values(z)
+
+
+def local_slopes(model: Model, _: tuple[()], lane: Sparse) -> Slopes:
+    return Slopes(*model.joint().on(lane.index).jacobian(lane.z))
+
+
+def local_expansion(model: Model, _: tuple[()], lane: tuple[Sparse, Array, Array]) -> Expansion:
+    (index, z), weights, blur = lane
+    return Expansion(*_for_newton(model, blur).on(index).expansion(z, weights))
+
+
+def pool_expansion(model: Model, _: tuple[()], lane: tuple[Sparse, Array, Array]) -> Expansion:
+    """`expansion`, on a support and a shortlist of other variables."""
+    (index, z), weights, blur = lane
+    return _far_sighted(model, lambda model: model.on(index), z, weights, blur)
+
+
+def _far_sighted(model: Model, part: Callable[[Model], Objectives], z: Array, weights: Array, blur: Array) -> Expansion:
     """A model for long steps. These cross many kinks, so its curvature is that of a wide blur."""
     model = model.joint()
     if model.program.smooth is None:
         return Expansion(*part(model).expansion(z, weights))
     return Expansion(*part(model.blurred(blur)).jacobian(z), part(model.blurred(WIDE_BLUR)).hessian(z, weights))
-
-
-def kink_arguments(model: Model, _: tuple[()], lane: At) -> tuple[tuple[Array, ...], ...]:
-    """Kernel: the values that each kink acts on."""
-    return tuple(model.program.kink_arguments(model.arrays.data, lane.x[: model.program.n] * model.arrays.x_scale))

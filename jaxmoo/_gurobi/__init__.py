@@ -7,5 +7,3 @@ from .conditioning import Quadratic
 from .open_core import core_direction
 from .session import Gurobi, LicenceError, TooLargeError
 from .whole_set import full_direction, whole_model
-
-__all__ = ["Gurobi", "LicenceError", "Quadratic", "TooLargeError", "core_direction", "full_direction", "whole_model"]

@@ -69,7 +69,7 @@ class Quadratic:
 
         Newton's method keeps a total only in a unit that all variables share, where it loses the flat ones.
         """
-        piece = self.feasible.around(x, np)
+        piece = self.feasible.around(x)
         loose = np.flatnonzero((x != 0) & (piece.low < x) & (x < piece.high))
         if not self.convex or not len(loose):
             return x

@@ -124,7 +124,7 @@ def whole_model(
         return None, np.inf
     used = (answer.v[up] > 0.5) | (answer.v[down] > 0.5)
     used &= (low < high) | needed | (least == 0)  # with min_size, a variable in use is not 0
-    x = np.where(used, feasible.entry(origin + unit * answer.v[:n], xp=np), 0)
+    x = np.where(used, feasible.entry(origin + unit * answer.v[:n]), 0)
     return choice(feasible, used, x, answer.optimal), answer.value
 
 

@@ -8,22 +8,3 @@ from .alignment import Axis
 from .labels import chosen_objectives, counted, distinct, listing, position, signed
 from .tables import Column, Table
 from .trees import Structure
-
-__all__ = [
-    "Axis",
-    "Column",
-    "Structure",
-    "Table",
-    "alignment",
-    "checks",
-    "chosen_objectives",
-    "counted",
-    "distinct",
-    "leaves",
-    "listing",
-    "numeric",
-    "pickling",
-    "position",
-    "signed",
-    "tables",
-]

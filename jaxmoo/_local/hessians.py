@@ -1,4 +1,4 @@
-"""Whole Hessians, where n is small enough. One kernel then serves units, Lipschitz constants and moves."""
+"""Whole Hessians, where n is small enough or they are known. They serve units, Lipschitz constants and moves."""
 
 import numpy as np
 
@@ -19,6 +19,11 @@ def pool_size(feasible: Feasible) -> int:
     return n if n <= max(256 if feasible.plain else 100, 2 * width) else min(n, width + rivals(width))
 
 
+def has_hessians(engine: Engine) -> bool:
+    """Whether `expansions` is cheap."""
+    return engine.task.quadratics is not None or pool_size(engine.feasible) == engine.n
+
+
 def expansion_work(engine: Engine) -> float:
     """Multiply-adds to build one lane's quadratic model."""
     pool = pool_size(engine.feasible)
@@ -26,6 +31,7 @@ def expansion_work(engine: Engine) -> float:
 
 
 def expansion_chunk(engine: Engine, pool: int) -> int:
+    """It follows from the pool alone, so that all s share the kernel."""
     floats = engine.local_floats(pool, 2 * pool) + 8 * engine.n + 4 * engine.program.cost()[1]
     return engine.chunk(_LANES, 2 * expansion_work(engine), floats)
 
@@ -33,6 +39,11 @@ def expansion_chunk(engine: Engine, pool: int) -> int:
 def expansions(engine: Engine, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each objective's gradient (k, m, n) and Hessian (k, m, n, n) at points (k, n); NaN where none exists."""
     k, m, n = len(x), engine.m, engine.n
+
+    if engine.quadratics:
+        (_, slope, curved, own), hessians = engine.quadratics, np.zeros((m + engine.rows, n, n))
+        hessians[curved] = own[:, :n, :n]
+        return slope[:m, :n] + (hessians[:m] @ x.T).transpose(2, 0, 1), np.broadcast_to(hessians[:m], (k, m, n, n))
 
     def at(offset: float) -> list[np.ndarray]:
         probes = Probe(
@@ -42,7 +53,7 @@ def expansions(engine: Engine, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             np.full(k * m, WIDE_BLUR),
         )
         _, jacobian, hessian = engine.map(expansion, (), probes, expansion_chunk(engine, n))
-        return [jacobian[::m, :m], hessian[:, :n, :n].reshape(k, m, n, n)]
+        return [jacobian[::m, :m], hessian.reshape(k, m, n, n)]
 
     gradient, hessian = at(1.0)
     if engine.program.steep:

@@ -5,15 +5,16 @@ from typing import Any
 import numpy as np
 
 from .._common import RUNNING
-from .._engine import WIDE_BLUR, Engine, within
+from .._engine import WIDE_BLUR, Engine, assign, rows, within
 from .._sets import IGNORED
-from .newton_step import Settings, Shot, newton_round
+from . import outputs
+from .newton_step import NewtonStep
+from .shots import Memory, Shot
 
 FINEST_BLUR = 1e-8
 _BLUR_DIGITS = 0.55  # of a float's; a finer blur leaves its Hessian too few
-_FEW_CHUNKS, _STEPS_IN_A_LAST_CALL = 2, 20  # regrouping so few lanes gains less than another call costs
-_STEPS_IN_A_CALL = 4  # most lanes end within these, and the others should not hold up a batch
-_CALL_WORK = 3e6  # one step of all lanes in a call, at which a call's fixed cost is small
+_BLOCK_ENTRIES = 2e6  # in the Hessians of the lanes that step together
+_FEWEST_STEPS = 2  # before stragglers are left for later
 
 
 def begin(
@@ -48,12 +49,8 @@ def begin(
         blur=blur,
         least_blur=least_blur,
         prices=each(0, 0),
-        penalties=each(0, 0),
-        lift=each(0, 0),
-        settled=np.ones(k, bool),
-        below=np.zeros(z.shape, bool),
         miss=each(0),
-        stuck=counts.copy(),
+        memory=Memory(each(0, 0), each(0, 0), np.ones(k, bool), np.zeros(z.shape, bool), counts.copy()),
         iterations=counts,
         status=counts + RUNNING,
     )
@@ -82,26 +79,46 @@ def step_work(engine: Engine) -> float:
 
 def with_rows(engine: Engine, lanes: Shot) -> Shot:
     """The lanes, with room for the problem's constraints."""
-    if not engine.rows:
+    if lanes.memory.lift.shape[1] == engine.rows:
         return lanes
     blank = np.zeros((len(lanes.z), engine.rows), engine.dtype)
-    return lanes._replace(
-        prices=lanes.prices if lanes.prices.size else blank.copy(), penalties=blank.copy(), lift=blank
-    )
+    memory = lanes.memory._replace(penalties=blank.copy(), lift=blank.copy())
+    return lanes._replace(prices=lanes.prices if lanes.prices.size else blank, memory=memory)
 
 
-def run(engine: Engine, lanes: Shot, ideal: Any = 0.0) -> Shot:
-    """Take the lanes to their ends, in place; except for `prices`, if they had none."""
-    lanes = with_rows(engine, lanes)
-    work = step_work(engine)
-    size = engine.chunk(
-        within(_CALL_WORK, work, least=16 if engine.kinked else 8, most=16 if engine.rows else 32),
-        8 * work,
-        engine.local_floats(engine.width, 2 * engine.width),
-    )
-    ideal = np.broadcast_to(np.asarray(ideal, float), engine.m)
-    while running := int((lanes.status == RUNNING).sum()):
-        few = running <= _FEW_CHUNKS * size
-        steps = engine.steps(size, work, _STEPS_IN_A_LAST_CALL if few else _STEPS_IN_A_CALL)
-        engine.advance(newton_round, Settings(ideal, steps), lanes, size)
+def prepare(engine: Engine) -> None:
+    """Start to compile the kernels that the steps will call."""
+    if not engine.quadratics:
+        z = np.zeros((1, engine.width))
+        outputs.Compiled(engine, z.astype(int), z[:, 0]).prepare(z, np.zeros((1, engine.m + engine.rows)))
+
+
+def _advance(engine: Engine, lanes: Shot, places: np.ndarray, ideal: np.ndarray, stragglers: int) -> None:
+    own, steps = rows(lanes, places), 0
+    own = own._replace(z=engine.feasible.piece(own.index, own.z).project(own.z))
+    while len(places) > (0 if steps < _FEWEST_STEPS else stragglers):
+        engine.check()
+        own, steps = NewtonStep(engine, own, ideal).ended(), steps + 1
+        if not (going := own.status == RUNNING).all():
+            assign(lanes, places, own)
+            own, places = rows(own, going), places[going]
+    if len(places):
+        assign(lanes, places, own)
+
+
+def run(engine: Engine, lanes: Shot, ideal: Any = 0.0, stragglers: int = 0) -> Shot:
+    """Take the lanes to their ends, in place; except for `prices`, if they had none.
+
+    The slowest, up to a count of `stragglers`, are left running.
+    """
+    lanes, ideal = with_rows(engine, lanes), np.broadcast_to(np.asarray(ideal, float), engine.m)
+    running = np.flatnonzero(lanes.status == RUNNING)
+    blocks = -(-len(running) // within(_BLOCK_ENTRIES, engine.width * (engine.width + engine.rows), 8, 4096))
+    for places in np.array_split(running, blocks) if blocks else ():
+        _advance(engine, lanes, places, ideal, stragglers // blocks)
+        places = places[lanes.status[places] != RUNNING]
+        index, z = lanes.index[places], lanes.z[places]
+        f = outputs.objectives(engine, index, z) if engine.program.needs_blur else lanes.soft[places]
+        lanes.miss[places] = np.where(reachable := engine.feasible.piece(index, z).reachable(), lanes.miss[places], 0)
+        lanes.f[places] = np.where((reachable & (lanes.miss[places] == 0))[:, None], f, np.nan)
     return lanes

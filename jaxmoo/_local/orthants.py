@@ -4,56 +4,51 @@ On one side of each c such a row is linear. So a step keeps to the sides that it
 at c changes sides when that pays. A holding that should not be traded is then not traded at all.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from .._engine import Objectives
-from .._sets import Piece, Walls
+from .._engine import Engine
+from .._sets import Piece, Walls, mix, take
+from .shots import Shot
 
 
-class Orthants(NamedTuple):
-    """The distances on one support, in the units of the engine and of their rows."""
+class Orthants:
+    """The d distances on each lane's support, in the units of the engine and of their rows."""
 
-    walls: Walls
-    piece: Piece  # the support's, before any side is taken
-    centres: Array  # (distances, w)
-    slopes: Array  # (distances, w)
-    rest: Array  # (distances,) from the variables off the support
+    def __init__(self, engine: Engine, walls: Walls, piece: Piece, lanes: Shot) -> None:
+        self.rows, self._whole, self._eps = walls.distances.argmax(axis=1), piece, engine.eps
+        self._outputs, size = engine.m + self.rows, walls.size[self.rows]
+        scale = take(engine.x_scale, lanes.index)[:, None]
+        centres = np.pad(walls.centres, ((0, 0), (0, 1)))[:, lanes.index].swapaxes(0, 1)  # (k, d, w)
+        self._rest = (np.abs(walls.centres).sum(axis=1) - np.abs(centres).sum(axis=2)) / size  # from off the support
+        self._centres, self._slopes, z = (
+            np.where(scale > 0, centres / scale, 0),
+            scale / size[:, None],
+            lanes.z[:, None],
+        )
+        self._above = np.where(z == self._centres, ~lanes.memory.below[:, None], z > self._centres)
+        low = np.maximum(piece.low, np.where(self._above, self._centres, -np.inf).max(axis=1))
+        high = np.minimum(piece.high, np.where(self._above, np.inf, self._centres).min(axis=1))
+        self.piece = Piece(low, high, piece.total)
+        self.walls = walls._replace(curved=np.where(walls.distances.any(axis=0), 0, walls.curved))
 
-    @classmethod
-    def on(cls, walls: Walls, piece: Piece, index: Array, x_scale: Array) -> "Orthants":
-        used, size = index < len(x_scale), walls.distances @ walls.size
-        scale = x_scale.at[index].get(mode="clip")
-        centres = jnp.where(used, walls.centres.at[:, index].get(mode="clip"), 0)
-        rest = jnp.abs(walls.centres).sum(axis=1) - jnp.abs(centres).sum(axis=1)
-        return cls(walls, piece, centres / scale, used * scale / size[:, None], rest / size)
+    def values(self, f: np.ndarray, z: np.ndarray, which: Any) -> np.ndarray:
+        """The outputs f, with the true distances in place of any blurred ones."""
+        apart = np.abs(z[:, None] - self._centres[which])
+        f[:, self._outputs] = self._rest[which] + (self._slopes[which] * apart).sum(axis=2)
+        return f
 
-    def _above(self, lane: Any) -> Array:
-        return jnp.where(lane.z == self.centres, ~lane.below, lane.z > self.centres)
+    def slopes(self, jacobian: np.ndarray) -> np.ndarray:
+        jacobian[:, self._outputs] = np.where(self._above, self._slopes, -self._slopes)
+        return jacobian
 
-    def around(self, lane: Any, outputs: Objectives) -> tuple[Objectives, Piece, Walls]:
-        """The same problem, kept to the sides that the lane is on."""
-        above, piece = self._above(lane), self.piece
-        slopes, own = jnp.where(above, self.slopes, -self.slopes), self.walls.distances.any(axis=0)
-
-        def function(z: Array, offset: float) -> Array:
-            values = outputs.function(z, offset)
-            linear = (self.rest + (slopes * (z - self.centres)).sum(axis=1)) @ self.walls.distances
-            return jnp.append(values[: -len(own)], jnp.where(own, linear, values[-len(own) :]))
-
-        low = jnp.vstack([jnp.asarray(piece.low), jnp.where(above, self.centres, -jnp.inf)]).max(axis=0)
-        high = jnp.vstack([jnp.asarray(piece.high), jnp.where(~above, self.centres, jnp.inf)]).min(axis=0)
-        walls = self.walls._replace(curved=jnp.where(own, 0, self.walls.curved))
-        return outputs._replace(function=function), piece._replace(low=low, high=high), walls
-
-    def crossed(self, lane: Any, z: Array, gradient: Array, prices: Array) -> tuple[Array, Array]:
+    def crossed(self, z: np.ndarray, gradient: np.ndarray, prices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """After the move to z: `below`, and whether any variable changed sides. `gradient` is the Lagrangian's."""
-        tied = z == self.centres
-        above = (tied & self._above(lane)).any(axis=0)
-        toll = 2 * (self.walls.distances @ prices) @ (tied * self.slopes)
-        noise = jnp.finfo(z.dtype).eps ** 0.5 * (jnp.abs(gradient).max() + jnp.abs(toll))
-        room = jnp.where(above, z > jnp.asarray(self.piece.low), z < jnp.asarray(self.piece.high))
-        crosses = tied.any(axis=0) & room & (jnp.where(above, gradient, -gradient) > toll + noise)
-        return tied.any(axis=0) & (above == crosses), crosses.any()
+        tied = z[:, None] == self._centres
+        above, resting = (tied & self._above).any(axis=1), tied.any(axis=1)
+        toll = 2 * mix(prices[:, self.rows], tied * self._slopes)
+        noise = self._eps**0.5 * (np.abs(gradient).max(axis=1, keepdims=True) + np.abs(toll))
+        room = np.where(above, z > self._whole.low, z < self._whole.high)
+        crosses = resting & room & (np.where(above, gradient, -gradient) > toll + noise)
+        return resting & (above == crosses), crosses.any(axis=1)

@@ -12,10 +12,11 @@ from jax import Array
 
 from .._common import UNBOUNDED
 from .._engine import WIDE_BLUR, Cloud, Engine, Model, cloud, extent, join, places, rows
-from . import newton, starting
-from .hessians import expansions, pool_size
-from .line_search import FAR
-from .newton_step import STILL_FALLING, Shot
+from . import newton, outputs, starting
+from .endings import FAR
+from .hessians import expansions, has_hessians
+from .newton_step import STILL_FALLING
+from .shots import Shot
 
 _BLOCK = 24
 _EXACT_WORK = 1e10  # a second or two; past it, the Hessian's diagonal is sampled
@@ -70,7 +71,7 @@ def derivatives(
     base = 0 if not len(z) and not engine.feasible.boxed else engine.width
     width, blocks = base + _BLOCK, -(-n // _BLOCK)
     work = 2 * width * engine.program.cost(width)[0]
-    if pool_size(engine.feasible) == n:
+    if has_hessians(engine):
         gradients, hessians = expansions(engine, dense)
         gradient, diagonal = gradients[0], np.diagonal(hessians[0], axis1=1, axis2=2)
     elif m * blocks * work <= _EXACT_WORK:
@@ -130,7 +131,7 @@ def _lengths(engine: Engine, gradient: np.ndarray, diagonal: np.ndarray, f_scale
 def guess(engine: Engine, index: np.ndarray, z: np.ndarray, rng: np.random.Generator) -> tuple[Units, np.ndarray]:
     """Units from the derivatives at one point, and the size (m, n) of the Jacobian there."""
     gradient, diagonal = derivatives(engine, index, z, rng)
-    value = engine.evaluate(engine.dense(index[None], z[None]))[0]
+    value = outputs.objectives(engine, index[None], z[None])[0]
     feasible, count = engine.task.feasible, max(engine.feasible.s, 3)
     with np.errstate(all="ignore"):
         known = np.where(diagonal > 0, gradient**2 / diagonal, gradient**2 / diagonal.max(axis=1, keepdims=True))
@@ -152,14 +153,14 @@ def guess(engine: Engine, index: np.ndarray, z: np.ndarray, rng: np.random.Gener
 
 
 def levelled(engine: Engine, base: Cloud, gradient: np.ndarray) -> Cloud:
-    """The base with its free variables at their best; or, for one objective with none, its steepest variable.
+    """The base with its free variables at their best; or, for one quadratic with none, its steepest variable.
 
     A target's mean of a million is an intercept's to remove, and says nothing of the front's size.
     """
     free, (index,), (z,) = engine.feasible.free, base.index, base.z
     if not len(free):
         steepest = (gradient[0] * engine.x_scale).argmax()
-        if engine.m > 1 or engine.feasible.grouped or z.any():
+        if engine.m > 1 or not engine.program.quadratic or engine.feasible.grouped or z.any():
             return rows(base, slice(0))
         index = np.append(steepest, np.full(len(z) - 1, engine.n)).astype(index.dtype)
     else:
@@ -186,7 +187,7 @@ def check_bounded(engine: Engine, lanes: Shot, objective: np.ndarray) -> None:
     """
     if not (away := np.flatnonzero(lanes.status == UNBOUNDED)).size:
         return
-    home = engine.dense(*(part[None] for part in engine.feasible.witness))
+    home = engine.feasible.witness[None]
     far, feasible = engine.dense(lanes.index[away], lanes.z[away]), engine.feasible
     beyond = np.clip(far * _BEYOND[:, None, None], feasible.low, feasible.high)
     path = np.vstack([home + _ON_THE_WAY[:, None, None] * (far - home), np.where(np.abs(far) > FAR**0.5, beyond, far)])

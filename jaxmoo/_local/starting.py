@@ -1,41 +1,20 @@
 """Starting points: drawn at random, and projected on the feasible set."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from .._engine import At, Cloud, Engine, Generic
+from .._engine import Cloud, Engine, Sparse, join
 from .._inputs import checks
-from .._sets import Feasible
+from .._sets import gathered
 
-_SMALL = 128
-
-
-class Sparse(NamedTuple):
-    """A point on its support."""
-
-    index: Any
-    z: Any
-
-
-@Generic
-def projection(feasible: Feasible, _: tuple[()], lane: At) -> Sparse:
-    """Kernel: the nearest feasible point."""
-    return Sparse(*feasible.project(lane.x))
+_ENTRIES = 1_000_000  # of dense points at a time
 
 
 def project(engine: Engine, u: np.ndarray) -> Sparse:
     """Sparse feasible points (k, w) from dense ones (k, n). A feasible point stays as it is."""
-    return engine.map(projection, (), At(u.astype(engine.dtype)), projection_chunk(engine), is_small(engine))
-
-
-def projection_chunk(engine: Engine) -> int:
-    return engine.chunk(8, 100 * engine.n, 16 * engine.n)
-
-
-def is_small(engine: Engine) -> bool:
-    """Whether work on dense vectors is so little that a kernel which is seldom called is not worth optimising."""
-    return engine.n <= _SMALL
+    parts = np.array_split(u.astype(engine.dtype), min(len(u), 1 + u.size // _ENTRIES))
+    return join(*(Sparse(*gathered(engine.feasible, *engine.feasible.project(part))) for part in parts))
 
 
 def generator(seed: Any, *stream: int) -> np.random.Generator:

@@ -5,13 +5,3 @@
 
 from .linear import LinearProblem, LogisticProblem, in_original_units, least_squares, logistic
 from .portfolios import portfolio, scenario_portfolio
-
-__all__ = [
-    "LinearProblem",
-    "LogisticProblem",
-    "in_original_units",
-    "least_squares",
-    "logistic",
-    "portfolio",
-    "scenario_portfolio",
-]

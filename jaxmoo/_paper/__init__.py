@@ -4,23 +4,7 @@ Each is written for one lane, and has a loop on the host that drives a batch.
 """
 
 from . import lipschitz, moiht, mosd, mospd, sfsd, weighted_sums, with_rows
-from .mosd import Restricted, support_direction
 from .mospd import Schedule
+from .pairs import sparse_points
 from .projection import nearest
 from .theta import Oracle, directions
-
-__all__ = [
-    "Oracle",
-    "Restricted",
-    "Schedule",
-    "directions",
-    "lipschitz",
-    "moiht",
-    "mosd",
-    "mospd",
-    "nearest",
-    "sfsd",
-    "support_direction",
-    "weighted_sums",
-    "with_rows",
-]

@@ -4,83 +4,59 @@ A move zeroes one nonzero, or none if there is room, and then minimises exactly 
 stay on the support converge slowly one at a time, so Newton's method takes them all together between swaps.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._common import CONVERGED, MAX_ITER, NON_FINITE, RUNNING, UNBOUNDED
-from .._engine import Engine, Model, assign, places, points_of, rows
-from .._local import Shot, backtrack, newton, scaling
-from .._sets import largest
+from .._engine import Engine, Model, Sparse, assign, places, points_of, rows
+from .._local import Shot, newton, scaling
 
 _SHORTLIST = 4
-_LINE_STEPS = 12
+_LINE_TRIALS = 30
 _MAX_MOVES = 1000
 
 
-class Opening(NamedTuple):
-    """A sparse point with an empty slot, and the weights of its sum."""
-
-    index: Any
-    z: Any
-    weights: Any
-    slot: Any
-
-
-class Curvatures(NamedTuple):
-    diagonals: Any  # (m, n)
+def _screened(engine: Engine, diagonals: np.ndarray, point: Sparse, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The coordinates that promise most from each sparse point, and the value predicted for each."""
+    f, jacobian = (part[:, : engine.m] for part in engine.slopes(engine.dense(*point), 32))
+    gradient = np.einsum("km,kmn->kn", weights, jacobian)
+    curvature = weights @ diagonals + engine.eps * np.abs(gradient) + np.finfo(engine.dtype).tiny
+    move = engine.feasible.entry(-gradient / curvature)
+    change = np.where(engine.dense(point.index, 1 + 0 * point.z), np.inf, move * (gradient + curvature * move / 2))
+    best = np.argsort(change, axis=1)[:, :_SHORTLIST]
+    return best, (weights * f).sum(axis=1, keepdims=True) + np.take_along_axis(change, best, 1)
 
 
-def screen(model: Model, settings: Curvatures, lane: Opening) -> tuple[Array, Array]:
-    """Kernel: the coordinates that promise most from a sparse point, and the value predicted for each."""
-    index, z, weights, diagonals = lane.index, lane.z, lane.weights, settings.diagonals
-    x, objectives = model.feasible.spread(index, z), model.whole()
-    gradient = objectives.gradient(x, weights)
-    curvature = weights @ diagonals + jnp.finfo(z.dtype).eps * jnp.abs(gradient) + jnp.finfo(z.dtype).tiny
-    move = model.feasible.entry(-gradient / curvature)
-    change = (move * (gradient + curvature * move / 2)).at[index].set(jnp.inf, mode="drop")
-    change = jnp.where(jnp.arange(len(x)) < model.feasible.variables, change, jnp.inf)
-    best = largest(
-        -change / jnp.abs(jnp.where(jnp.isfinite(change), change, 0)).max(initial=1e-30),
-        min(_SHORTLIST, model.program.n),
-    )
-    return best, weights @ objectives.values(x) + change[best]
+def along_slot(model: Model, _: tuple[()], lane: tuple[Sparse, Array, Array]) -> tuple[Array, Array, Array]:
+    """Kernel: weights·F, and its slope and curvature along one slot."""
+    (index, z), weights, slot = lane
+    own, along = model.on(index), jax.nn.one_hot(slot, len(z), dtype=z.dtype)
+    return weights @ own.values(z), own.gradient(z, weights)[slot], own.curvature(z, weights)(along)[slot]
 
 
-def line_minimum(model: Model, _: tuple[()], lane: Opening) -> tuple[Opening, Array]:
-    """Kernel: z after minimising along one slot by Newton's method, and the weighted sum there."""
-    index, z, weights, slot = lane
-    objectives, piece, along = (
-        model.on(index),
-        model.feasible.piece(index, z),
-        jax.nn.one_hot(slot, len(z), dtype=z.dtype),
-    )
-
-    def step(state: Any) -> Any:
-        z, f, count = state
-        slope, curvature = (objectives.gradient(z, weights)[slot], objectives.curvature(z, weights)(along)[slot])
-        move = jnp.nan_to_num(-slope / jnp.maximum(jnp.abs(curvature), 1e-6 * jnp.abs(slope) / (1 + jnp.abs(z).max())))
-        move = piece.clip(z + move * along)[slot] - z[slot]
-        found = backtrack(
-            objectives.values,
-            lambda alpha: piece.clip(z + alpha * move * along),
-            lambda trial, _: weights @ trial < weights @ f,
-            z,
-            f,
-            jnp.ones((), z.dtype),
-            jnp.abs(slope * move) > 64 * jnp.finfo(z.dtype).eps * (weights @ jnp.abs(f)),
+def _line_minima(engine: Engine, point: Sparse, weights: np.ndarray, slot: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each z after minimising along its slot by Newton's method, and the weighted sum there."""
+    size = engine.chunk(64, 100 * engine.local_cost, engine.local_floats(engine.width, 4))
+    (index, z), trial, value = point, point.z.copy(), np.full(len(slot), np.inf)
+    going, piece, here = np.arange(len(slot)), engine.feasible.piece(*point), np.arange(engine.width) == slot[:, None]
+    for _ in range(_LINE_TRIALS):
+        lanes = engine.padded_points(index[going], trial[going]), weights[going], slot[going]
+        new, slope, curvature = engine.map(along_slot, (), lanes, size)
+        lower = new < value[going]
+        z[going[lower]], value[going[lower]] = trial[going[lower]], new[lower]
+        at: Any = z[going]
+        move = np.nan_to_num(
+            -slope / np.maximum(np.abs(curvature), 1e-6 * np.abs(slope) / (1 + np.abs(at).max(axis=1)))
         )
-        return (
-            jnp.where(found.accepted, found.z, z),
-            jnp.where(found.accepted, found.f, f),
-            jnp.where(found.accepted, count + 1, _LINE_STEPS),
-        )
-
-    z, f, _count = lax.while_loop(lambda state: state[2] < _LINE_STEPS, step, (z, objectives.values(z), jnp.array(0)))
-    return lane._replace(z=z), weights @ f
+        ahead = piece.of_lanes(going).clip(at + move[:, None] * here[going])
+        trial[going] = np.where(lower[:, None], ahead, (at + trial[going]) / 2)
+        going = going[~(np.abs(slope * (trial[going] - at).sum(axis=1)) <= 64 * engine.eps * np.abs(value[going]))]
+        if not len(going):
+            break
+    return z, value
 
 
 def _openings(engine: Engine, lanes: Shot, active: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -107,8 +83,7 @@ def _move(
         return lane
     index[np.arange(len(lane)), slot] = variable[fresh]
     weights = lanes.blend[lane, 0]
-    size = engine.chunk(64, 100 * engine.local_cost, engine.local_floats(engine.width, 4))
-    (_, z, _, _), value = engine.map(line_minimum, (), Opening(index, z, weights, slot), size)
+    z, value = _line_minima(engine, Sparse(index, z), weights, slot)
     value, before = np.nan_to_num(value, nan=np.inf), weights * lanes.f[lane]
     best = (places(lane, value) == 0) & (value < before.sum(axis=1) - engine.eps**0.75 * np.abs(before).sum(axis=1))
     moved = lane[best]
@@ -140,8 +115,7 @@ def run(engine: Engine, lanes: Shot, thorough: bool) -> None:
         if stuck:
             row, variable = np.divmod(np.arange(len(lane) * engine.n * thorough), engine.n)
         elif len(lane):
-            inputs = Opening(openings[2], openings[3], lanes.blend[lane, 0], openings[1])
-            variables, promised = engine.map(screen, Curvatures(diagonals), inputs, engine.dense_chunk(32))
+            variables, promised = _screened(engine, diagonals, Sparse(*openings[2:]), lanes.blend[lane, 0])
             row = np.repeat(np.arange(len(lane)), variables.shape[1])
             short = places(lane[row], promised.ravel()) < 2 * _SHORTLIST
             row, variable = row[short], variables.ravel()[short]

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._engine import Engine, Model
-from .._local import expansions, pool_size
+from .._local import expansions, has_hessians
 
 SAFETY = 1.1  # the paper's
 _PRODUCTS_IN_A_CALL = 50
@@ -39,14 +39,14 @@ def estimate(engine: Engine, x: np.ndarray, rng: np.random.Generator, iterations
     k, m, n, products = len(x), engine.m, engine.n, 2 * iterations
     v = rng.standard_normal((k * m, n))
     v /= np.linalg.norm(v, axis=1, keepdims=True)
-    if pool_size(engine.feasible) == n:
-        hessians, steps = expansions(engine, x)[1].reshape(k * m, n, n), 1
+    if has_hessians(engine):
+        hessians, steps = expansions(engine, x)[1], 1
 
         def iterate(v: np.ndarray) -> Any:
-            return _power_step(lambda v: (hessians @ v[..., None])[..., 0], v, np)
+            return _power_step(lambda v: (hessians @ v.reshape(k, m, n, 1)).reshape(v.shape), v, np)
     else:
         size = engine.dense_chunk(4)
-        steps = int(engine.steps(size, 4 * engine.cost, min(products, _PRODUCTS_IN_A_CALL)))
+        steps = engine.steps(size, 4 * engine.cost, min(products, _PRODUCTS_IN_A_CALL))
 
         def iterate(v: np.ndarray) -> Any:
             return engine.map(spectral_norm, steps, (np.repeat(x, m, axis=0), np.tile(np.eye(m), (k, 1)), v), size)

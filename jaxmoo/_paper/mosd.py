@@ -4,113 +4,114 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from .._common import CONVERGED, MAX_ITER, NON_FINITE, RUNNING, UNBOUNDED
-from .._engine import Engine, Model, Objectives
-from .._local import ARMIJO, FAR, Sparse, backtrack, first, rounding, segment
-from .._sets import IGNORED, Piece, Step, minimax
+from .._engine import Call, Cloud, Engine, Generic, Model, Slopes, Sparse, local_slopes
+from .._local import ARMIJO, FAR, first, rounding
+from .._sets import IGNORED, Piece, repeat, steepest, times
 
 RIVALS = 24
+_TRIALS = 3  # evaluations for each step of a brief round
 
 
 class Walk(NamedTuple):
-    """One point on one support."""
+    """One point on one support. Its line search is spread over steps, each of which evaluates `query`."""
 
-    index: Any
     z: Any
     f: Any
+    query: Sparse
+    alpha: Any  # how far the query is on the way to the target; 0 if it is z itself
+    target: Any
+    rates: Any  # (m,) the objectives' slopes on that way
+    bounds: Any  # (low, high), or () if there are none
     aim: Any  # (m,) the objectives to lower
     leap: Any  # (m,) if any is set, the first step is a partial one for these
     rivals: Any  # (RIVALS, m) values that must not dominate the partial step
     tol: Any
+    limit: Any  # the size at which z is running away
     iterations: Any
     status: Any
 
 
-def steepest(objectives: Objectives, piece: Piece, z: Array, aim: Array) -> tuple[Array, Array, Step]:
-    """Values, Jacobian and the solution of (5) for the objectives in `aim`."""
-    f, jacobian = objectives.jacobian(z)
-    slopes, offsets = jnp.where(aim[:, None], jacobian, 0), jnp.where(aim, 0, IGNORED).astype(z.dtype)
-    return f, slopes, minimax(z, slopes, offsets, jnp.ones((), z.dtype), piece)
+class Settings(NamedTuple):
+    total: Any
+    max_iter: Any
+    steps: Any  # in a round
 
 
-class Restricted(NamedTuple):
-    """A point, the slots that may change, and the objectives to lower."""
-
-    index: Any
-    z: Any
-    moving: Any
-    aim: Any
-
-
-def support_direction(model: Model, _: tuple[()], lane: Restricted) -> tuple[Array, Sparse]:
-    """Kernel: θ_J and the point z + d_J, where only the slots in `moving` may change."""
-    index, z, moving, aim = lane
-    piece, objectives = model.feasible.piece(index, z), model.on(index)
-    if piece.low is not None and piece.high is not None:
-        piece = piece._replace(low=jnp.where(moving, piece.low, z), high=jnp.where(moving, piece.high, z))
-    pinned = objectives._replace(function=lambda at, smooth: objectives.function(jnp.where(moving, at, z), smooth))
-    step = steepest(pinned, piece, z, aim)[2]
-    return step.value, Sparse(index, step.z)
-
-
-def descent_round(model: Model, settings: tuple[Array, Array], lane: Walk) -> Walk:
-    """Kernel: a bounded number of steps."""
-    steps, max_iter = settings
-    objectives, piece = model.on(lane.index), model.feasible.piece(lane.index, lane.z)
-    limit = FAR * (1 + jnp.abs(lane.z).max())
-
-    def step(state: Any) -> Any:
-        z, _, iterations, _, count = state
-        leaping = lane.leap.any() & (count == 0)
-        aim = jnp.where(leaping, lane.leap, lane.aim)
-        f, slopes, best = steepest(objectives, piece, z, aim)
-        rates = (slopes * (best.z - z)).sum(axis=1)
-
-        def accept(trial: Array, alpha: Array) -> Array:
-            armijo = (~aim | (trial <= f + ARMIJO * alpha * rates)).all()
-            return jnp.where(leaping, ~(lane.rivals <= trial).all(axis=1).any(), armijo)
-
-        # Below the rounding of f, no step can be told from none.
-        flat = best.value > -jnp.maximum(lane.tol, jnp.where(aim, rounding(f), 0).max())
-        finite, spent = jnp.isfinite(f).all() & jnp.isfinite(slopes).all(), iterations >= max_iter
-        one = jnp.ones((), z.dtype)
-        found = backtrack(objectives.values, segment(piece, z, best.z), accept, z, f, one, finite & ~flat & ~spent)
-        moved = found.accepted & (found.z != z).any()
-        status = first(
-            (~finite, NON_FINITE),
-            (flat, CONVERGED),
-            (jnp.abs(z).max() > limit, UNBOUNDED),
-            (~moved, MAX_ITER),
-            otherwise=RUNNING,
-        )
-        return (jnp.where(moved, found.z, z), jnp.where(moved, found.f, f), iterations + moved, status, count + 1)
-
-    start = (lane.z, lane.f, lane.iterations, lane.status, 0 * lane.status)
-    z, f, iterations, status, _ = lax.while_loop(lambda state: (state[3] == RUNNING) & (state[4] < steps), step, start)
-    return lane._replace(z=z, f=f, leap=jnp.zeros_like(lane.leap), iterations=iterations, status=status)
-
-
-def begin(index: np.ndarray, z: np.ndarray, m: int, tol: float) -> Walk:
-    """Lanes of common descent from sparse points (k, w)."""
-    k = len(z)
-    aim, counts = np.ones((k, m), bool), np.zeros(k, np.int32)
-    rivals = np.zeros((k, RIVALS, m), z.dtype)
-    return Walk(
-        index.copy(), z.copy(), np.zeros((k, m), z.dtype), aim, ~aim, rivals, np.full(k, tol), counts, counts + RUNNING
+@Generic
+def descent_step(_: Any, settings: Settings, lane: Walk, answer: Slopes) -> Walk:
+    """Kernel: move to the query if it is good enough, and solve (5) there; or else halve the step."""
+    (f, jacobian), u, fresh = (part[: len(lane.f)] for part in answer), lane.query.z, lane.alpha == 0
+    armijo = (~lane.aim | (f <= lane.f + ARMIJO * lane.alpha * lane.rates)).all()
+    good = jnp.isfinite(f).all() & jnp.where(lane.leap.any(), ~(lane.rivals <= f).all(axis=1).any(), armijo)
+    moved = ~fresh & good & (u != lane.z).any()
+    arrived, leap, iterations = fresh | moved, lane.leap & ~moved, lane.iterations + moved
+    aim, piece = jnp.where(leap.any(), leap, lane.aim), Piece(*lane.bounds)._replace(total=settings.total)
+    slopes = jnp.where(aim[:, None] & arrived, jacobian, 0)
+    best = steepest(u, slopes, jnp.where(aim, 0, IGNORED).astype(u.dtype), piece)
+    new: Any = (u, f, best.z, times(slopes, best.z - u), 1)
+    old = (lane.z, lane.f, lane.target, lane.rates, lane.alpha / 2)
+    z, f, target, rates, alpha = (jnp.where(arrived, *pair) for pair in zip(new, old))
+    # Below the rounding of f, no step can be told from none.
+    flat = best.value > -jnp.maximum(lane.tol, jnp.where(aim, rounding(f), 0).max())
+    status = first(
+        (~(jnp.isfinite(f).all() & jnp.isfinite(slopes).all()), NON_FINITE),
+        (arrived & flat, CONVERGED),
+        (jnp.abs(z).max() > lane.limit, UNBOUNDED),
+        ((iterations >= settings.max_iter) | (~arrived & (good | (alpha < np.finfo(u.dtype).eps))), MAX_ITER),
+        otherwise=RUNNING,
     )
+    query = lane.query._replace(z=jnp.where(arrived, target, piece.clip(z + alpha * (target - z))))
+    return Walk(z, f, query, alpha, target, rates, *lane[6:8], leap, *lane[9:12], iterations, status)
 
 
-def plan(engine: Engine, most: int) -> tuple[int, np.ndarray]:
-    """Lanes in a call, and up to `most` steps for each."""
-    work = (engine.m + 6) * engine.local_cost
-    size = engine.chunk(32, work, engine.local_floats(engine.width, engine.m))
-    return size, engine.steps(size, work, most)
+def descent_round(model: Model, settings: Settings, lane: Walk) -> Walk:
+    """Kernel: many of those steps in one call, which is worth compiling for a long run."""
+    stop = lane.iterations + settings.steps
+    objectives = model.on(lane.query.index)
+
+    def step(state: tuple[Any, Walk]) -> tuple[Any, Walk]:
+        new = descent_step.function(None, settings, state[1], Slopes(*objectives.jacobian(state[1].query.z)))
+        return (new.status == RUNNING) & (new.iterations < stop), new
+
+    return repeat(step, (lane.status == RUNNING, lane))[1]
+
+
+def begin(engine: Engine, index: np.ndarray, z: np.ndarray, tol: float) -> Walk:
+    """Lanes of common descent from sparse points (k, w)."""
+
+    def zeros(*shape: int) -> np.ndarray:
+        return np.zeros((len(z), *shape), z.dtype)
+
+    m, (index, z) = engine.m, engine.padded_points(index, z)
+    bounds, aim, counts = engine.feasible.piece(index, z)[:2] if engine.feasible.boxed else (), zeros(m) == 0, zeros()
+    way = Sparse(index.copy(), z.copy()), zeros(), z.copy(), zeros(m)
+    ends = zeros() + tol, FAR * (1 + np.abs(z).max(axis=1)), counts.astype(np.int32), counts.astype(np.int32) + RUNNING
+    return Walk(z.copy(), zeros(m), *way, bounds, aim, ~aim, zeros(RIVALS, m), *ends)
+
+
+def restart(walk: Walk) -> None:
+    """Begin again from where the lanes stand, in place."""
+    walk.query.z[:], walk.alpha[:], walk.iterations[:], walk.status[:] = walk.z, 0, 0, RUNNING
+
+
+def points(engine: Engine, walk: Walk) -> Cloud:
+    return Cloud(walk.query.index[:, : engine.width], walk.z[:, : engine.width], walk.f)
+
+
+def plan(engine: Engine, most: int, max_iter: int, brief: bool = False) -> tuple[Call, int]:
+    """The call, and how often to repeat it, for a round of up to `most` steps."""
+    if brief:
+        settings = Settings(engine.feasible.total, max_iter, most)
+        return Call(descent_step, settings, engine.local_chunk(16), brief, local_slopes), _TRIALS * most
+    size = engine.local_chunk(32)
+    steps = engine.steps(size, 2 * _TRIALS * (engine.m + 2) * engine.local_cost, most)
+    return Call(descent_round, Settings(engine.feasible.total, max_iter, steps), size), 1
 
 
 def run(engine: Engine, state: Walk, max_iter: int) -> None:
     """Take the lanes to their ends, in place."""
-    size, steps = plan(engine, 200)
-    while engine.advance(descent_round, (steps, max_iter), state, size):
+    call, steps = plan(engine, 200, max_iter)
+    while engine.advance(call, state, steps):
         pass

@@ -2,18 +2,16 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from .._common import CONVERGED, MAX_ITER, NON_FINITE, RUNNING, UNBOUNDED
-from .._engine import At, Engine, Exchange, Generic, Slopes, slopes
-from .._local import ARMIJO, FAR, Sparse, first, projection
-from .._sets import Feasible, Piece, minimax
+from .._engine import At, Call, Engine, Generic, Slopes, slopes
+from .._local import ARMIJO, FAR, first
+from .._sets import Feasible, Piece, steepest, times
+from .pairs import dense_pairs
 
-_TRIALS = 4  # evaluations between two chances to project, which costs more than one of them
-_MOST_CYCLES = 32  # in one round
+_MOST_STEPS = 128  # in one round
 _MOST_TAU = 1e30
 
 
@@ -31,17 +29,16 @@ class Schedule(NamedTuple):
 
 
 class Pair(NamedTuple):
-    """One start: y is (index, z). The line search is spread over calls, each of which evaluates `query`."""
+    """One start, whose y has the support `used`. Line searches run over calls, each of which evaluates `query`."""
 
     x: Any
     f: Any
     jacobian: Any
-    index: Any
-    z: Any
+    used: Any
+    y: Any
     query: At
     trial: Any  # the step length that leads to the query; 0 if that is x itself
     alpha: Any  # the last step length
-    resting: Any  # whether x has ended its descents, and waits for the next y
     descents: Any  # in this alternation
     tau: Any
     eps: Any
@@ -51,62 +48,48 @@ class Pair(NamedTuple):
     status: Any
 
 
-@Generic
-def mospd_descend(feasible: Feasible, schedule: Schedule, lane: Pair, answer: Slopes) -> Pair:
-    """Kernel: judge the query by Armijo's test, and then halve the step or start the next."""
-    answer = Slopes(*(part[: len(lane.f)] for part in answer))
-    y, u, fresh = feasible.spread(lane.index, lane.z), lane.query.x, lane.trial == 0
-
-    def penalised(x: Array, f: Array) -> Array:
-        return f + lane.tau / 2 * ((x - y) ** 2).sum()
-
-    change = ((lane.jacobian + lane.tau * (lane.x - y)) * (u - lane.x)).sum(axis=1)
-    lower = (penalised(u, answer.f) <= penalised(lane.x, lane.f) + ARMIJO * change).all()
-    moved = ~fresh & jnp.isfinite(answer.f).all() & lower
-    arrived = fresh | moved
-    x, f, jacobian = (jnp.where(arrived, *pair) for pair in zip((u, *answer), (lane.x, lane.f, lane.jacobian)))
-    alpha, descents = jnp.where(moved, lane.trial, lane.alpha), lane.descents + moved
-    step = minimax(x, jacobian + lane.tau * (x - y), jnp.zeros_like(f), jnp.ones((), x.dtype), Piece())
+def _judged(lane: Pair, answer: Slopes) -> Pair:
+    """Move to the query if it passes Armijo's test, and else halve the step."""
+    u, fresh, (f, jacobian) = lane.query.x, lane.trial == 0, (part[: len(lane.f)] for part in answer)
+    pull = lane.tau * (lane.x - lane.y)
+    penalty = (pull * (u - lane.x)).sum() + lane.tau / 2 * ((u - lane.x) ** 2).sum()
+    lower = (f + penalty <= lane.f + ARMIJO * times(lane.jacobian + pull, u - lane.x)) & jnp.isfinite(f)
+    moved = ~fresh & lower.all()
+    x, f, jacobian = (jnp.where(fresh | moved, *pair) for pair in zip((u, f, jacobian), lane[:3]))
+    alpha = jnp.where(moved, lane.trial, lane.alpha)
     # Starting near the last step length saves the log2(τ) halvings that a start from 1 would repeat.
-    trial = jnp.where(arrived, jnp.minimum(1, 2 * alpha), lane.trial / 2)
-    spent = (descents >= schedule.descents) | (lane.iterations + moved >= schedule.max_iter)
-    resting = lane.resting | spent | ~(step.value < -lane.eps) | (trial < alpha * jnp.finfo(x.dtype).eps)
-    return lane._replace(
-        x=x,
-        f=f,
-        jacobian=jacobian,
-        query=At(jnp.where(resting, x, x + trial * (step.z - x))),
-        trial=jnp.where(resting, 0, trial),
-        alpha=alpha,
-        resting=resting,
-        descents=descents,
-        iterations=lane.iterations + moved,
-        status=jnp.where(jnp.isfinite(f).all() & jnp.isfinite(jacobian).all(), RUNNING, NON_FINITE),
-    )
+    trial = jnp.where(fresh | moved, jnp.minimum(1, 2 * alpha), lane.trial / 2)
+    counts = {"descents": lane.descents + moved, "iterations": lane.iterations + moved}
+    return lane._replace(x=x, f=f, jacobian=jacobian, trial=trial, alpha=alpha, **counts)
 
 
 @Generic
-def mospd_alternate(feasible: Feasible, schedule: Schedule, lane: Pair, y: Sparse) -> Pair:
-    """Kernel: a resting x takes its projection as y, and τ grows if x did not move."""
-    spent = lane.iterations >= schedule.max_iter
-    finished = ((lane.descents == 0) & ~spent) | (lane.alternations + 1 >= schedule.alternations)
-    apart = jnp.sqrt(((lane.x - feasible.spread(*y)) ** 2).sum())
-    new = lane._replace(
-        index=y.index,
-        z=y.z,
-        resting=False,
-        descents=0,
+def mospd_step(feasible: Feasible, schedule: Schedule, lane: Pair, answer: Slopes) -> Pair:
+    """Kernel: one trial of a descent. An x that has ended its descents takes its projection as y."""
+    lane = _judged(lane, answer)
+    x, spent = lane.x, lane.iterations >= schedule.max_iter
+    step = steepest(x, lane.jacobian + lane.tau * (x - lane.y), jnp.zeros_like(lane.f), Piece())
+    resting = spent | (lane.descents >= schedule.descents) | ~(step.value < -lane.eps)
+    resting |= lane.trial < lane.alpha * np.finfo(x.dtype).eps
+    finished = resting & (((lane.descents == 0) & ~spent) | (lane.alternations + 1 >= schedule.alternations))
+    used, y = feasible.project(x)
+    return lane._replace(
+        used=jnp.where(resting, used, lane.used),
+        y=jnp.where(resting, y, lane.y),
+        query=At(jnp.where(resting, x, x + lane.trial * (step.z - x))),
+        trial=jnp.where(resting, 0, lane.trial),
+        descents=jnp.where(resting, 0, lane.descents),
         tau=jnp.where(finished, lane.tau * schedule.tau_growth, lane.tau),
         eps=jnp.where(finished, lane.eps * schedule.eps_decay, lane.eps),
-        alternations=jnp.where(finished, 0, lane.alternations + 1),
+        alternations=jnp.where(finished, 0, lane.alternations + resting),
         status=first(
-            (jnp.abs(lane.x).max() > lane.limit, UNBOUNDED),
-            (finished & (apart <= schedule.xy_tol), CONVERGED),
-            (spent | (lane.tau > _MOST_TAU), MAX_ITER),
+            (~(jnp.isfinite(lane.f).all() & jnp.isfinite(lane.jacobian).all()), NON_FINITE),
+            (resting & (jnp.abs(x).max() > lane.limit), UNBOUNDED),
+            (finished & (((x - y) ** 2).sum() <= schedule.xy_tol**2), CONVERGED),
+            (resting & (spent | (lane.tau > _MOST_TAU)), MAX_ITER),
             otherwise=RUNNING,
         ),
     )
-    return jax.tree.map(lambda new, old: old if new is old else jnp.where(lane.resting, new, old), new, lane)
 
 
 def begin(engine: Engine, index: np.ndarray, z: np.ndarray, schedule: Schedule) -> Pair:
@@ -115,16 +98,16 @@ def begin(engine: Engine, index: np.ndarray, z: np.ndarray, schedule: Schedule) 
     def each(value: Any, *shape: int) -> np.ndarray:
         return np.full((len(z), *shape), value, z.dtype if isinstance(value, float) else type(value))
 
+    used, y = dense_pairs(engine, index, z)
     return Pair(
-        x=engine.dense(index, z),
+        x=y.copy(),
         f=each(0.0, engine.m),
-        jacobian=each(0.0, engine.m, engine.n),
-        index=index.copy(),
-        z=z.copy(),
-        query=At(engine.dense(index, z)),
+        jacobian=each(0.0, engine.m, engine.padded_n),
+        used=used,
+        y=y,
+        query=At(y.copy()),
         trial=each(0.0),
         alpha=each(1.0),
-        resting=each(False),
         descents=each(0),
         tau=each(float(schedule.tau)),
         eps=each(float(schedule.eps)),
@@ -135,10 +118,12 @@ def begin(engine: Engine, index: np.ndarray, z: np.ndarray, schedule: Schedule) 
     )
 
 
-def run(engine: Engine, state: Pair, schedule: Schedule, lanes: int = 16, brief: bool = False) -> None:
+def call(engine: Engine, schedule: Schedule, lanes: int = 16, brief: bool = False) -> Call:
+    return Call(mospd_step, schedule, engine.dense_chunk(lanes), brief, slopes)
+
+
+def run(engine: Engine, state: Pair, call: Call) -> None:
     """Take the lanes to their ends, in place."""
-    size, cycles = engine.dense_chunk(lanes), 2
-    most = int(engine.steps(size, _TRIALS * (engine.m + 2) * engine.cost + 2000 * engine.n, _MOST_CYCLES))
-    cycle = [*[Exchange(slopes, mospd_descend)] * _TRIALS, Exchange(projection, mospd_alternate)]
-    while engine.advance(cycle, schedule, state, size, brief, cycles=min(cycles, most)):
-        cycles = min(cycles + cycles // 2, most)  # lanes that have ended idle through the rest of a round
+    steps, most = 8, engine.steps(call.size, (engine.m + 2) * engine.cost + 2000 * engine.n, _MOST_STEPS)
+    while engine.advance(call, state, min(steps, most)):
+        steps = min(steps + steps // 2, most)  # lanes that have ended idle through the rest of a round

@@ -6,12 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._common import CONVERGED, NON_FINITE, RUNNING, UNBOUNDED
+from .._common import CONVERGED, NON_FINITE, UNBOUNDED
 from .._engine import (
     Cloud,
     Engine,
     assign,
-    cloud,
     extent,
     join,
     merge,
@@ -25,6 +24,7 @@ from .._engine import (
 )
 from . import mosd
 from .mosd import RIVALS, Walk
+from .pairs import sparse_points
 from .theta import Oracle, directions
 
 _TRIES = 2
@@ -50,13 +50,8 @@ class Population(NamedTuple):
 def assign_supports(oracle: Oracle, index: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Complete each support with that of the direction of (4), so that the first common step follows it."""
     bounds, finite = directions(oracle, index, z, 1.0, local=True)
-    index, z = index.copy(), z.copy()
-    for i in np.flatnonzero(finite):
-        z[i], index[i] = (
-            oracle.engine.dense(index[i, None], z[i, None])[0].take(bounds.index[i], mode="clip"),
-            bounds.index[i],
-        )
-    return index, np.where(index < oracle.engine.n, z, 0)
+    completed = sparse_points(oracle.engine, bounds.used, oracle.engine.dense(index, z))
+    return np.where(finite[:, None], completed.index, index), np.where(finite[:, None], completed.z, z)
 
 
 def _subsets(m: int) -> np.ndarray:
@@ -109,22 +104,22 @@ def _sources(population: Population, budget: Budget) -> tuple[np.ndarray, np.nda
     return widest[np.argsort(behind[widest] - crowding[widest], kind="stable")], behind > 4 / budget.points
 
 
-def rounds(engine: Engine, index: np.ndarray, z: np.ndarray, budget: Budget) -> Iterator[Walk]:
-    """Phase two from points with complete supports. It yields all points after each round, until none can move."""
+def rounds(engine: Engine, index: np.ndarray, z: np.ndarray, budget: Budget) -> Iterator[tuple[Cloud, np.ndarray]]:
+    """Phase two from complete supports. It yields all points and their statuses after each round, until none moves."""
     m, subsets = engine.m, _subsets(engine.m)
-    size, steps = mosd.plan(engine, budget.steps)
+    call, steps = mosd.plan(engine, budget.steps, budget.max_iter, budget.brief)
     marks = np.where(engine.feasible.buy_in & (z < 0), -1, index < engine.n)
     support = np.unique(signatures(index, marks), return_inverse=True)[1]
-    population = Population(mosd.begin(index, z, m, budget.tol), support, np.zeros(len(z), int))
+    population = Population(mosd.begin(engine, index, z, budget.tol), support, np.zeros(len(z), int))
     for count in range(budget.rounds):
-        if not engine.advance(mosd.descent_round, (steps, budget.max_iter), population.walk, size, budget.brief):
+        if not engine.advance(call, population.walk, steps):
             return
         walk = population.walk
         population = rows(population, np.isfinite(walk.f).all(axis=1) & (walk.status != UNBOUNDED))
         if not len(population.support):
             return
         population = rows(population, nondominated_within(population.walk.f, population.support))
-        yield population.walk
+        yield mosd.points(engine, population.walk), population.walk.status
         sources, behind = _sources(population, budget)
         population.walk.tol[:] = np.where(behind, _LOOSE * budget.tol, budget.tol)
         if count == 0 and m > 1:  # the ends of each support keep to their own objective until it is least
@@ -141,15 +136,16 @@ def rounds(engine: Engine, index: np.ndarray, z: np.ndarray, budget: Budget) -> 
             if m == 2:  # the longest step often lands far from the gap, so the last try is held to it
                 last = new.tries == _TRIES
                 new.walk.rivals[last, -1] = _fences(*known).reshape(-1, 2)[last]
-        new.walk.status[:], new.walk.iterations[:], new.tries[:] = RUNNING, 0, 0
+        mosd.restart(new.walk)
+        new.tries[:] = 0
         population = join(population, new)
 
 
 def finish(engine: Engine, points: Cloud, count: int, tol: float, max_iter: int) -> tuple[Cloud, bool]:
     """The final filter across supports, thinned and made stationary, and whether every point got there."""
     points = rows(points, thin(points.f, count))
-    walk = mosd.begin(points.index, points.z, engine.m, tol)
+    walk = mosd.begin(engine, points.index, points.z, tol)
     mosd.run(engine, walk, max_iter)
-    lost = walk.status == NON_FINITE
-    assign(Cloud(walk.index, walk.z, walk.f), lost, rows(points, lost))
-    return merge(cloud(walk)), bool((walk.status[nondominated(walk.f)] == CONVERGED).all())
+    lost, ended = walk.status == NON_FINITE, mosd.points(engine, walk)
+    assign(ended, lost, rows(points, lost))
+    return merge(ended), bool((walk.status[nondominated(ended.f)] == CONVERGED).all())

@@ -4,14 +4,14 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._engine import Engine, Model, Slopes
+from .._engine import Engine, Generic, assign, lengthened, rows
 from .._gurobi import Gurobi, LicenceError, TooLargeError, core_direction, full_direction
-from .._sets import Feasible, either, lane_loop, minimax, mix, take
+from .._sets import Feasible, mix, repeat, steepest, times
+from .pairs import dense_pairs
 
 UNASKED, PROVED, UNPROVED = range(3)
 PASSES = {"auto": 4, "exact": 10, "full": 1}
@@ -21,16 +21,16 @@ _AUTO_WORK = 1.0
 class Hint(NamedTuple):
     """Gurobi's answer for the present iterate."""
 
-    index: Any  # (w,)
-    z: Any  # (w,)
+    used: Any  # (n,)
+    x: Any
     state: Any  # UNASKED, PROVED or UNPROVED
 
 
 class Bounds(NamedTuple):
     """The best step found, and lower ≤ θ_L ≤ upper."""
 
-    index: Any  # (w,) the support of x + d
-    z: Any  # (w,) x + d on it
+    used: Any  # (n,) the support of x + d
+    x: Any  # x + d
     upper: Any
     lower: Any
     weights: Any  # (m,) the λ of the lower bound
@@ -42,67 +42,59 @@ class Bounds(NamedTuple):
         return self.upper - self.lower <= self.noise
 
 
-def no_hint(index: np.ndarray, z: np.ndarray) -> Hint:
-    return Hint(index.copy(), z.copy(), np.full(len(z), UNASKED))
+def no_hint(used: np.ndarray, x: np.ndarray) -> Hint:
+    return Hint(used.copy(), x.copy(), np.full(len(x), UNASKED))
 
 
 def bound(
-    feasible: Feasible, index: Array, z: Array, jacobian: Array, L: Array, hint: Hint, passes: Array, share: Array
+    feasible: Feasible, used: Array, x: Array, jacobian: Array, L: Array, hint: Hint, passes: Array, share: Any
 ) -> Bounds:
-    """Bound θ_L at the point (index, z), stopping early once upper ≤ share·lower.
+    """Bound θ_L at the dense pair (used, x), stopping early once upper ≤ share·lower.
 
     Each pass solves one support exactly, which gives an upper bound and a λ. The relaxation at that λ gives a
     lower bound and the next support. Without a duality gap, the optimal support's own λ closes the bounds.
     """
-    x, slopes = feasible.spread(index, z), jacobian / L
+    slopes = jacobian / L
     size = jnp.abs(slopes)
 
-    def improve(state: tuple[Bounds, Array, Array, Array]) -> tuple[Bounds, Array, Array, Array]:
-        best, trial, values, count = state
-        trial, values = jnp.where(count == 0, index, trial), jnp.where(count == 0, z, values)
-        piece = feasible.piece(trial, values)
-        values = piece.project(values)
-        d = feasible.spread(trial, values) - x
-        step = minimax(values, take(slopes + d, trial), (slopes * d).sum(axis=1), jnp.ones((), x.dtype), piece)
+    def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        _, best, trial, values, count = state
+        trial, values = jnp.where(count == 0, used, trial), jnp.where(count == 0, x, values)
+        piece = feasible.dense_piece(trial, values)
+        d = (values := piece.project(values)) - x
+        step = steepest(values, jnp.where(trial, slopes + d, 0), times(slopes, d), piece)
         value = L * (step.value + (d * d).sum() / 2)
         better = piece.reachable() & (value < best.upper)
         stride = jnp.where(better | (count < 1), 1, 0.5**count).astype(x.dtype)
         weights = best.weights + stride * (step.weights - best.weights)
         relaxed = feasible.relax(x - mix(weights, slopes), x, step.shift)
         higher = L * relaxed.bound > best.lower
-        noise = 64 * jnp.finfo(x.dtype).eps * L * (size.max(axis=0) * (mix(weights, size) + jnp.abs(x))).sum()
+        noise = 64 * np.finfo(x.dtype).eps * L * (size.max(axis=0) * (mix(weights, size) + jnp.abs(x))).sum()
         new = Bounds(trial, step.z, value, L * relaxed.bound, weights, relaxed.shift, noise)
-        best = either([better] * 3 + [higher] * 4, new, best)
-        return best, relaxed.index, relaxed.z, count + 1
-
-    def unsettled(state: tuple[Bounds, Array, Array, Array]) -> Array:
-        best, count = state[0], state[3]
-        return (count < 1) | ((count < passes) & ~best.closed & (best.upper > share * best.lower))
+        best = Bounds(*map(jnp.where, [better] * 3 + [higher] * 4, new, best))
+        unsettled = (count < 0) | ((count + 1 < passes) & ~best.closed & (best.upper > share * best.lower))
+        return unsettled, best, relaxed.used, relaxed.x, count + 1
 
     zero = jnp.zeros((), x.dtype)
-    start = Bounds(index, z, zero, zero - jnp.inf, jnp.zeros(len(slopes), x.dtype), zero, zero)
-    return lane_loop(unsettled, improve, (start, hint.index, hint.z, jnp.where(hint.state == UNASKED, 0, -1)), z)[0]
+    start = Bounds(used, x, zero, zero - jnp.inf, jnp.zeros(len(slopes), x.dtype), zero, zero)
+    return repeat(improve, (hint.state >= 0, start, hint.used, hint.x, jnp.where(hint.state == UNASKED, 0, -1)))[1]
 
 
 class Question(NamedTuple):
-    """θ_L at a sparse point, or θ of (4) where `local` is set."""
-
-    index: Any
-    z: Any
-    L: Any
-    local: Any
+    used: Any
+    x: Any
+    jacobian: Any
     hint: Hint
 
 
-def direction(model: Model, passes: Array, lane: Question) -> tuple[Bounds, Slopes]:
-    """Kernel: the bounds, and the Jacobian that Gurobi would need."""
-    x = model.feasible.spread(lane.index, lane.z)
-    f, jacobian = model.whole().jacobian(x)
-    around = model.feasible.around(x)
-    feasible = jax.tree.map(lambda near, far: jnp.where(lane.local, near, far), around, model.feasible)
-    return bound(feasible, lane.index, lane.z, jacobian, lane.L, lane.hint, passes, jnp.asarray(1.0)), Slopes(
-        f, jacobian
-    )
+@Generic
+def direction(feasible: Feasible, settings: tuple[Array, Array, Array], lane: Question) -> Bounds:
+    """Kernel: the bounds on θ_L, or on θ of (4) where `local` is set."""
+    (L, passes, local), around = settings, feasible.around(lane.x)
+    own: Any = {
+        name: jnp.where(local, getattr(around, name), getattr(feasible, name)) for name in ("low", "high", "forced")
+    }
+    return bound(dataclasses.replace(feasible, **own), lane.used, lane.x, lane.jacobian, L, lane.hint, passes, 1.0)
 
 
 @dataclasses.dataclass
@@ -116,10 +108,14 @@ class Oracle:
     failure: LicenceError | None = None
 
     def ask(self, feasible: Feasible, x: np.ndarray, jacobian: np.ndarray, L: float, bounds: Bounds) -> Hint:
-        """One lane's answer."""
+        """One lane's answer. Its arrays may be padded."""
         self.engine.check()
         found, proved = None, False
-        x, slopes, seconds = x.astype(float), jacobian.astype(float) / L, self.engine.remaining()
+        x, slopes, seconds = (
+            x[: feasible.n].astype(float),
+            jacobian[:, : feasible.n].astype(float) / L,
+            self.engine.remaining(),
+        )
         if self.engine.placement.shared or not self.engine.watching:
             seconds = math.inf
         try:
@@ -150,22 +146,18 @@ class Oracle:
                 "Gurobi could not prove θ_L to within its tolerances. Rescale the objectives to similar sizes, or "
                 "use subproblem='auto' in moiht."
             )
-        source = bounds if found is None else found
-        return Hint(source.index, source.z, PROVED if proved else UNPROVED)
+        used, x = bounds[:2] if found is None else rows(dense_pairs(self.engine, found.index[None], found.z[None]), 0)
+        return Hint(used, x, PROVED if proved else UNPROVED)
 
 
 def directions(oracle: Oracle, index: np.ndarray, z: np.ndarray, L: float, local: bool) -> tuple[Bounds, np.ndarray]:
     """The best steps at sparse points (k, w), and whether the Jacobian is finite at each."""
-    engine = oracle.engine
-    lanes = Question(index, z, np.full(len(z), L), np.full(len(z), local), no_hint(index, z))
-    size = engine.dense_chunk(16)
-    bounds, (_, jacobians) = engine.map(direction, PASSES["exact"], lanes, size)
-    finite = np.isfinite(jacobians).all(axis=(1, 2))
+    engine, (used, x) = oracle.engine, dense_pairs(oracle.engine, index, z)
+    jacobians = lengthened(engine.slopes(x).jacobian[:, : engine.m], engine.padded_n)
+    lanes, settings = Question(used, x, jacobians, no_hint(used, x)), (L, PASSES["exact"], local)
+    bounds, finite = engine.map(direction, settings, lanes, engine.dense_chunk(16)), np.isfinite(jacobians).all((1, 2))
     undecided = np.flatnonzero(finite & ~bounds.closed)
     for i in undecided:
-        x = engine.dense(index[i, None], z[i, None])[0]
-        feasible = engine.feasible.around(x, np) if local else engine.feasible
-        answer = oracle.ask(feasible, x, jacobians[i], L, Bounds(*(part[i] for part in bounds)))
-        for target, part in zip(lanes.hint, answer):
-            target[i] = part
-    return engine.map(direction, PASSES["exact"], lanes, size)[0] if len(undecided) else bounds, finite
+        feasible = engine.feasible.around(x[i, : engine.n]) if local else engine.feasible
+        assign(lanes.hint, i, oracle.ask(feasible, x[i], jacobians[i], L, rows(bounds, i)))
+    return engine.map(direction, settings, lanes, engine.dense_chunk(16)) if len(undecided) else bounds, finite

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._engine import Engine
 from .._gurobi import Gurobi
-from .._local import Shot, newton, starting
+from .._local import Shot, newton, outputs, starting
 from . import gss, miqp
 
 SOLVERS = ("miqp", "gss")
@@ -51,7 +51,7 @@ def begin(engine: Engine, weights: np.ndarray) -> Shot:
         lanes = newton.weighted_sums(
             np.repeat(index, len(weights), axis=0), np.repeat(z, len(weights), axis=0), weights
         )
-        lanes.f[:] = engine.evaluate(engine.dense(index, z))
+        lanes.f[:] = outputs.objectives(engine, index, z)
     return lanes
 
 

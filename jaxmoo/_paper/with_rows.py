@@ -1,53 +1,24 @@
-"""The paper's directions under linear constraints, where each support's set is still convex.
+"""The paper's directions at one point, also under linear constraints, where each support's set is still convex.
 
 Gurobi chooses the support from the whole model, and the direction is recomputed on it.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from .._engine import Engine, Generic
+from .._engine import Engine
 from .._gurobi import Gurobi, full_direction
-from .._sets import IGNORED, Feasible, Rows, minimax, take
+from .._sets import IGNORED, Feasible, Piece, qp
 
 _PASSES = 4  # of the multipliers, each of which gains six digits
 _SPRING_DIGITS = 0.4
 
 
-class Local(NamedTuple):
-    """The direction problem on one support: from a point z of its piece, towards the minimiser."""
-
-    index: Any
-    z: Any
-    moving: Any
-    jacobian: Any  # the slopes at z, over L
-    offsets: Any
-
-
 class Linear(NamedTuple):
-    jacobian: Any  # (k, n) rows of length 1
-    low: Any
-    high: Any
-
-
-@Generic
-def limited_step(feasible: Feasible, linear: Linear, lane: Local) -> Local:
-    """Kernel: the minimiser, in place of z."""
-    piece, eps = feasible.piece(lane.index, lane.z), jnp.finfo(lane.z.dtype).eps
-    z, slopes, matrix = lane.z, take(lane.jacobian, lane.index), take(linear.jacobian, lane.index)
-    assert piece.low is not None and piece.high is not None
-    piece = piece._replace(low=jnp.where(lane.moving, piece.low, z), high=jnp.where(lane.moving, piece.high, z))
-    metric, stiffness = jnp.eye(len(z), dtype=z.dtype), eps**-_SPRING_DIGITS / ((matrix * matrix).sum(axis=1) + eps)
-
-    def improve(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows = Rows(matrix @ z + state[1] / stiffness, matrix, linear.low, linear.high, stiffness)
-        step = minimax(z, slopes, lane.offsets, metric, piece, jnp.full_like(z, eps), rows)
-        return step.z, step.prices
-
-    return lane._replace(z=piece.mend(lax.fori_loop(0, _PASSES, improve, (z, 0 * linear.jacobian[:, 0]))[0]))
+    jacobian: np.ndarray  # (r, n) rows of length 1
+    low: np.ndarray
+    high: np.ndarray
 
 
 def _linear(engine: Engine) -> Linear:
@@ -67,10 +38,22 @@ def on_support(
     aim: np.ndarray,
 ) -> tuple[float, np.ndarray]:
     """The least max_j slopes_j·d + ½‖d‖² over the objectives in `aim`, and x + d, from (index, z) near that."""
-    start = engine.dense(index[None], z[None])[0] - x
-    lane = Local(index, z, moving, np.where(aim[:, None], slopes + start, 0), np.where(aim, slopes @ start, IGNORED))
-    end = engine.map(limited_step, _linear(engine), Local(*(np.asarray(part)[None] for part in lane)), 1)
-    point = engine.dense(end.index, end.z)[0]
+    start, (low, high, total) = engine.dense(index[None], z[None])[0] - x, engine.feasible.piece(index[None], z[None])
+    low, high = (-np.inf, np.inf) if low is None else (low, high)
+    at = z[None].astype(float)
+    piece = Piece(np.where(moving, low, at), np.where(moving, high, at), total)
+    own = np.where(aim[:, None] & moving, (slopes + start).take(index, axis=1, mode="clip"), 0)[None].astype(float)
+    offsets = np.where(aim, slopes @ start, IGNORED)[None].astype(float)
+    program, prices = qp.Program(at, own, offsets, np.eye(len(z))[None], 0 * at, piece), np.zeros(())
+    for _ in range(_PASSES if engine.rows else 1):
+        if engine.rows:
+            matrix, least, most = _linear(engine)
+            matrix = np.pad(matrix, ((0, 0), (0, 1)))[None, :, index]
+            stiffness = engine.eps**-_SPRING_DIGITS / ((matrix * matrix).sum(axis=2) + engine.eps)
+            rows = qp.Rows(matrix @ z + prices / stiffness, matrix, least[None], most[None], stiffness)
+            program = program._replace(rows=rows)
+        prices = (step := qp.minimax(program, aim[None] / aim.sum())).prices
+    point = engine.dense(index[None], piece.mend(step.z))[0]
     value = float((slopes[aim] @ (point - x)).max() + (point - x) @ (point - x) / 2)
     return (value, point) if not engine.broken(point[None]).any() else (np.inf, x)
 

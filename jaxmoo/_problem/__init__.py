@@ -18,20 +18,3 @@ from .problem import (
     task_of,
 )
 from .rows import Constraint
-
-__all__ = [
-    "Constraint",
-    "Convex",
-    "Problem",
-    "bound_forms",
-    "corrected",
-    "data_digest",
-    "given_points",
-    "known_convex",
-    "own_values",
-    "quick_task_of",
-    "reference_task_of",
-    "refuse_infinities",
-    "structure_of",
-    "task_of",
-]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._inputs import Axis, alignment, numeric, tables
-from .._sets import Feasible, compress, find_witness
+from .._sets import Feasible, find_witness
 from . import bound_forms
 
 
@@ -141,20 +141,18 @@ def build(
         forced,
         witness=None,
         s=s,
-        variables=n,
-        slots=width,
         width=width,
         most_units=s,
         boxed=boxed,
         buy_in=bool(least.any()),
     )
-    needed = int((feasible.per_unit(forced, np) > 0).sum())
+    needed = int((feasible.per_unit(forced) > 0).sum())
     if needed > s:
         raise ValueError(
             f"bounds and s conflict: the bounds of {needed} {feasible.noun} exclude 0, but s allows only {s} to be "
             "nonzero. Raise s, let the bounds include 0, or list those variables in free."
         )
-    index, z = (part[0] for part in compress(feasible, find_witness(feasible)[None]))
+    witness = find_witness(feasible)
     low, high, least = _inward(low, dtype, 1), _inward(high, dtype, -1), _inward(least, dtype, 1)
     return dataclasses.replace(
         feasible,
@@ -162,7 +160,7 @@ def build(
         high=np.maximum(high, low),
         least=least,
         total=None if total is None else np.asarray(total, dtype),
-        witness=(index, z.astype(dtype)),
+        witness=witness.astype(dtype),
     )
 
 

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._common import log, warn
-from .._engine import Cloud, Engine, OnSupport, Task, cloud, local_slopes, merge, rows, within
-from .._local import kink_sizes
+from .._engine import Cloud, Engine, Task, cloud, merge, rows, within
+from .._local import kink_sizes, outputs
 from .._program import Program, on_host
-from .._sets import Feasible
+from .._sets import Feasible, compress
 
 _FORMS = {"supports": "the restriction to supports", "stand-ins": "the smoothing of kinks"}
 _SIZES = 1.0, 0.03, 30.0, 1e-4  # of the points, which are tried in turn until the function is finite at some
@@ -23,10 +23,14 @@ _VALUE_DIGITS, _SLOPE_DIGITS = (
     0.3,
 )  # of a float's; a wrong rule errs in the first digits, and rounding in the last
 _BLUR_DIGITS = 0.75  # a stand-in this sharp errs by less than that
-_NUDGE, _NOISE = 8, 100  # epsilons by which a twin point moves; and times the change that this makes, which is rounding
+_NUDGE, _NOISE = (
+    16,
+    100,
+)  # epsilons by which a twin point moves; and times the change that this makes, which is rounding
 _FRONT_WORK = 2e8  # multiply-adds for a front's points, of which a costly function gets a sample
+_LANES = 32  # in a call of the plain form, which also gets whole fronts
 _FEWEST = 16
-_SAME_DIGITS = 0.7  # a sample that agrees to these stands for all points
+_SAME_DIGITS = 0.7  # values that agree to these are the same, and a sample that does stands for all points
 _ENTRIES = 4_000_000  # of dense points at a time
 
 
@@ -48,7 +52,7 @@ class _Verdict(NamedTuple):
 
 def plain_task(task: Task) -> Task:
     """The task with no rewriting at all."""
-    return task if task.plain is None else task._replace(**task.plain._asdict(), hessians=None, widened=False)
+    return task if task.plain is None else task._replace(**task.plain._asdict(), quadratics=None, widened=False)
 
 
 def _verdict(task: Task, x: np.ndarray, seconds: float | None) -> _Verdict:
@@ -56,7 +60,7 @@ def _verdict(task: Task, x: np.ndarray, seconds: float | None) -> _Verdict:
     rng, plain = np.random.default_rng(0), plain_task(task)
 
     def nudged(array: Any) -> Any:
-        return (array * (1 + _NUDGE * eps * rng.choice([-1, 1], array.shape))).astype(array.dtype)
+        return (array * (1 + _NUDGE * eps * rng.uniform(-1, 1, array.shape))).astype(array.dtype)
 
     other = plain
     if task.widened:  # plain JAX rounds the data too
@@ -66,7 +70,7 @@ def _verdict(task: Task, x: np.ndarray, seconds: float | None) -> _Verdict:
             )
         )
     (f, jacobian), (twin, twin_jacobian) = (
-        (part.astype(float) for part in _engine(own, seconds).slopes(at))
+        (part.astype(float) for part in _engine(own, seconds).slopes(at, _LANES))
         for own, at in ((plain, x), (other, nudged(x)))
     )
     sizes = np.nan_to_num(np.abs(jacobian), posinf=0)
@@ -112,6 +116,14 @@ def dropped(form: str) -> None:
     log.info("Dropped %s, which does not agree with the function as plain JAX runs it.", form)
 
 
+def _prepare(task: Task) -> bool:
+    """Ask for the check's kernels, which the run needs too, so that each compiles while the next is traced."""
+    x, engine, plain = task.feasible.witness[None], Engine(task), Engine(plain_task(task))
+    plain.prepare(*plain.slopes_call(x, _LANES))
+    engine.prepare(*engine.slopes_call(x))
+    return bool(engine.prepare(*engine.local_slopes_call(*compress(task.feasible, x))))
+
+
 def _called_whole(task: Task) -> Task:
     dropped("the flattened program")
     if task.widened:
@@ -127,6 +139,7 @@ def checked(task: Task, seconds: float | None = None, met: Cloud | None = None) 
     if task.plain is None or task.program is task.plain.program:
         return task
     feasible, rng = task.feasible, np.random.default_rng(0)
+    _holds(functools.partial(_prepare, task))
     for size in _SIZES:
         dense, index = _points(feasible, size, rng)
         z = np.take_along_axis(dense, index, axis=1)
@@ -145,12 +158,15 @@ def checked(task: Task, seconds: float | None = None, met: Cloud | None = None) 
 
     def on_supports(program: Program) -> bool:
         engine = _engine(task._replace(program=program), seconds)
-        if engine.kinked:
-            engine.rescale(engine.x_scale, engine.f_scale, kink_sizes.at_points(engine, dense, sparse))
-        lanes = OnSupport(index, z.astype(task.dtype), np.full(len(z), blur))
-        exact, soft, (jacobian,) = engine.map(local_slopes, (), lanes, engine.local_chunk(kink_sizes.SAMPLES))
-        spread = np.stack([engine.dense(index, own) for own in jacobian.swapaxes(0, 1)], axis=1)
-        return local.accepts(exact) and local.accepts(soft, spread)
+
+        def accepts(f: np.ndarray, jacobian: np.ndarray) -> bool:
+            return local.accepts(f, np.stack([engine.dense(index, own) for own in jacobian.swapaxes(0, 1)], axis=1))
+
+        if not (holds := accepts(*engine.local_slopes(index, z))) or not engine.program.needs_blur:
+            return holds
+        engine.rescale(engine.x_scale, engine.f_scale, kink_sizes.at_points(engine, dense, sparse))
+        blurred = outputs.Compiled(engine, index, np.full(len(z), blur))
+        return accepts(*blurred.expansion(z, np.zeros(local.f.shape))[:2])
 
     kinked = bool(task.program.kinks)
     for forms in [(), ("supports",), *[("stand-ins",), ("supports", "stand-ins")] * kinked]:
@@ -162,16 +178,26 @@ def checked(task: Task, seconds: float | None = None, met: Cloud | None = None) 
     return _called_whole(task)
 
 
-def agrees(task: Task, condensed: Task, x: np.ndarray) -> bool:
-    """Whether the condensed form gives the task's values and slopes at these points."""
-    if not (holds := _verdict(task, x, np.inf).accepts(*_engine(condensed, np.inf).slopes(x))):
-        dropped("the condensed form")
+def agrees(task: Task, form: str, x: np.ndarray, f: np.ndarray, jacobian: np.ndarray) -> bool:
+    """Whether another form's outputs and Jacobians at some points are the function's."""
+    if not (holds := _verdict(task, x, None).accepts(f, jacobian)):
+        dropped(form)
     return holds
 
 
-def own_values(reference: Task, points: Cloud) -> tuple[Cloud, Cloud]:
-    """A front with the values of the user's function, and any points at which the run was misled."""
-    engine = _engine(reference, np.inf)
+def own_values(reference: Task, points: Cloud, scale: Any = 0, seconds: float | None = None) -> tuple[Cloud, Cloud]:
+    """A front with the values of the user's function, and any points at which the run was misled.
+
+    `scale` (m,) is the usual size of each objective's changes.
+    """
+    try:
+        return _own_values(_engine(reference, seconds), points, scale)
+    except TimeoutError:
+        warn("The objectives stopped returning, so the front's values could not be checked against plain JAX.")
+        return points, rows(points, slice(0))
+
+
+def _own_values(engine: Engine, points: Cloud, scale: Any) -> tuple[Cloud, Cloud]:
     count, m = within(_FRONT_WORK, (engine.m + engine.rows + 2) * engine.cost, _FEWEST, max(len(points.f), 1)), engine.m
     if not len(points.f):
         return points, rows(points, slice(0))
@@ -180,19 +206,22 @@ def own_values(reference: Task, points: Cloud) -> tuple[Cloud, Cloud]:
         parts = []
         for part in np.array_split(np.arange(len(points.f)), 1 + len(points.f) * engine.n // _ENTRIES):
             x = engine.dense(points.index[part], points.z[part])
-            f = engine.slopes(x)[0]
+            f = engine.slopes(x, _LANES)[0]
             parts.append(np.where(engine.broken(x, f).any(axis=1, keepdims=True), np.nan, f[:, :m]))
         return np.vstack(parts)
 
-    def errors(f: np.ndarray, own: np.ndarray) -> np.ndarray:
-        return np.nan_to_num(np.abs(own - f) / (np.abs(f) + np.ptp(points.f, axis=0) + np.finfo(f.dtype).tiny), nan=1)
+    def errors(f: np.ndarray, own: np.ndarray, scale: Any = 0) -> np.ndarray:
+        return np.nan_to_num(
+            np.abs(own - f) / (np.abs(f) + np.ptp(points.f, axis=0) + scale + np.finfo(f.dtype).tiny), nan=1
+        )
 
-    sample = rows(points, np.unique(np.linspace(0, len(points.f) - 1, count).round().astype(int)))
-    own = values(sample)
-    if len(own) < len(points.f):
-        if errors(sample.f, own).max() <= engine.eps**_SAME_DIGITS:
-            return points, rows(points, slice(0))
+    sample, own = np.unique(np.linspace(0, len(points.f) - 1, count).round().astype(int)), points.f.copy()
+    own[sample] = values(rows(points, sample))
+    if len(sample) < len(own) and errors(points.f, own).max() > engine.eps**_SAME_DIGITS:
         own = values(points)
-    error = errors(points.f, own).max(axis=1)
+    error, same = (
+        errors(points.f, own, scale).max(axis=1),
+        np.abs(own - points.f) <= engine.eps**_SAME_DIGITS * abs(own),
+    )
     worst = np.argsort(-error)[: min(kink_sizes.SAMPLES, (error > engine.eps**_VALUE_DIGITS).sum())]
-    return merge(cloud(points._replace(f=own))), rows(points, worst)
+    return merge(points._replace(f=np.where(same, points.f, own))), rows(points, worst)

@@ -203,7 +203,7 @@ def task_of(problem: Problem, time_limit: float | None = None) -> Task:
 
 
 def quick_task_of(problem: Problem, time_limit: float | None = None) -> Task:
-    """The same, from small matrices if the objectives are quadratic and their data are large."""
+    """The same, from small matrices if the outputs are quadratic."""
     task = task_of(problem, time_limit)
     return _kept(problem, "quick", lambda: condensed(task) or task)
 
@@ -217,10 +217,10 @@ def corrected(problem: Problem, misled: Cloud) -> bool:
     """Drop the forms that are wrong at these points of a run, and say whether there were any."""
     before = quick_task_of(problem)
     after = judge.checked(task_of(problem), None, misled)
-    if before.program is not task_of(problem).program:
+    if before.quadratics:
         judge.dropped("the condensed form")
     problem._forms.update(checked=after, quick=after)
-    return after.program is not before.program
+    return after.program is not before.program or bool(before.quadratics)
 
 
 def known_convex(problem: Problem) -> np.ndarray:

@@ -7,7 +7,5 @@ from .fingerprint import as_bytes
 from .kinks import Kink
 from .lapack import one_matrix_at_a_time
 from .program import Program
-from .scope import precision
+from .scope import calling, precision
 from .tracing import Form, on_host, trace
-
-__all__ = ["Form", "Kink", "Program", "as_bytes", "on_host", "one_matrix_at_a_time", "precision", "trace"]

@@ -5,40 +5,27 @@ matching rows, which cuts their cost from n to s. The result is the same number,
 """
 
 import collections
+import copy
 import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from . import lapack, sparse_products
+from . import lapack
 from .degrees import by_entry, degrees
 from .kinks import Kink
 from .operations import STEEP_AT_ZERO, Op, Type, everywhere, run
-from .windows import Window, narrowed
+from .rules import RULES, narrowed
+from .supports import Support, Window
 
-_GATHERING = ("matrix", "columns")
-_SHORT = 64  # up to this length, comparing every place is faster than a scatter, which a CPU runs as a loop
-_TRANSCENDENTAL = {
-    "exp",
-    "expm1",
-    "log",
-    "log1p",
-    "logistic",
-    "tanh",
-    "sin",
-    "cos",
-    "pow",
-    "erf",
-    "logaddexp",
-    "sort",
-    "top_k",
-}
+_TRANSCENDENTAL = frozenset(
+    "exp expm1 log log1p logistic tanh sin cos pow erf logaddexp sort top_k soft_abs soft_max soft_min".split()  # noqa: SIM905
+)
 
 
 class Habits(NamedTuple):
@@ -72,6 +59,10 @@ class Program:
     @functools.cached_property
     def _costs(self) -> list[tuple[float, float]]:
         return [_cost(op) for op in self.ops]
+
+    @functools.cached_property
+    def _totals(self) -> dict[int | None, tuple[float, float]]:
+        return {}
 
     @functools.cached_property
     def steep(self) -> bool:
@@ -113,6 +104,15 @@ class Program:
             if blurred.intersection(op.inputs):
                 blurred.update(op.outputs)
         return by_entry(smooth.ops, smooth.output, self.m, blurred.__contains__)
+
+    @functools.cached_property
+    def blurs_constraints(self) -> bool:
+        """Whether a constraint has kinks, besides those of limits on distances, which need no blur."""
+        return self.joint is not None and bool((self.joint.kinked_outputs() & ~self.joint.l1_outputs())[self.m :].any())
+
+    @functools.cached_property
+    def needs_blur(self) -> bool:
+        return self.smooth is not None or self.blurs_constraints
 
     def l1_outputs(self) -> np.ndarray:
         """(m,) whether each output is Σ|x − c|."""
@@ -171,114 +171,37 @@ class Program:
         """
         if not self.windows:
             return functools.partial(self._spread, data, index)
-        fixed = self._start(data)
-        places = {
-            (start, stop): jnp.where((index >= start) & (index < stop), index - start, stop - start)
-            for start, stop in set(self.windows.values())
-        }
-        narrow = narrowed(self.ops, self.windows, self.output, len(index))
-
-        def gathered(op: Op) -> Array:
-            matrix, own = fixed[op.inputs[1]], places[self.windows[op.inputs[0]]]
-            if op.rule == "columns":
-                return sparse_products.columns(own, *(fixed[slot] for slot in op.inputs[1:]), **op.params)
-            if op.outputs[0] not in narrow:
-                return matrix.at[own].get(mode="clip")
-            length = op.gives[0].shape[-1]
-            columns = jnp.arange(0, matrix.shape[1], length)[:, None] + jnp.minimum(
-                places[narrow[op.outputs[0]]], length - 1
-            )
-            return matrix.at[own[:, None], columns.ravel()].get(mode="clip")
-
-        rows = {op.outputs: gathered(op) for op in self.ops if op.rule in _GATHERING}
-
-        def inside(window: Window) -> Array:
-            return places[window] < window[1] - window[0]
-
-        bases, elsewhere = self._off_support(fixed, places)
+        support = Support(
+            self._start(data), index, self.windows, narrowed(self.ops, self.windows, self.output, len(index))
+        )
+        for op in self.ops:
+            if (prepared := RULES[op.rule].prepare(op, support)) is not None:
+                support.prepared[op.outputs[0]] = prepared
 
         def function(z: Array, offset: float = 0) -> Array:
-            known = fixed | {0: jnp.where(inside((0, self.n)), z, 0)}
-
-            def whole(slot: int) -> Any:
-                if slot not in self.windows:
-                    return known[slot]
-                start, stop = window = self.windows[slot]
-                if slot in bases:
-                    return bases[slot].at[..., places[window]].set(known[slot], mode="drop")
-                if stop - start <= _SHORT:
-                    return jnp.where(places[window][:, None] == jnp.arange(stop - start), known[slot][:, None], 0).sum(
-                        0
-                    )
-                return jnp.zeros(stop - start, known[slot].dtype).at[places[window]].add(known[slot], mode="drop")
-
-            def part(slot: int, window: Window, axis: int = 0) -> Any:
-                if slot in self.windows or slot in narrow or jnp.ndim(known[slot]) == 0:
-                    return known[slot]
-                return jnp.take(known[slot], places[window], axis=axis, mode="clip")
-
+            on = copy.copy(support)
+            on.known, on.offset = support.known | {0: jnp.where(support.inside((0, self.n)), z, 0)}, offset
             for op in self.ops:
-                window = next((self.windows[slot] for slot in op.inputs if slot in self.windows), (0, 0))
-                if op.rule.startswith("patch"):
-                    parts = [part(slot, window, -1) for slot in op.inputs]
-                    if op.rule == "patch":
-                        results = [_patch(op, parts, len(index), offset)]
-                    else:
-                        results = [elsewhere[op.outputs] + _total(op, parts, inside(window))]
-                elif op.rule in _GATHERING:
-                    (shape, dtype), flat = op.gives[0], known[op.inputs[0]] @ rows[op.outputs]
-                    results = [flat.reshape((*shape[:-1], -1) if op.outputs[0] in narrow else shape).astype(dtype)]
-                elif op.outputs and op.outputs[0] in narrow:
-                    results = run(op, [part(slot, narrow[op.outputs[0]], -1) for slot in op.inputs], offset)
-                elif op.rule == "map":
-                    results = run(op, [part(slot, window) for slot in op.inputs], offset)
-                elif op.rule == "slice":
-                    results = [jnp.where(inside(self.windows[op.outputs[0]]), known[op.inputs[0]], 0)]
-                elif op.rule == "sum":
-                    results = [known[op.inputs[0]].sum()]
-                elif op.rule == "dot" and window[1] - window[0] > len(index):
-                    axes = op.params["dimension_numbers"][0]
-                    results = run(op, [part(slot, window, axis[0]) for slot, axis in zip(op.inputs, axes)])
-                else:
-                    results = run(op, [whole(slot) for slot in op.inputs], offset)
-                known.update(zip(op.outputs, results))
-            return whole(self.output)
+                on.known.update(zip(op.outputs, RULES[op.rule].run(op, on)))
+            return on.whole(self.output)
 
         return function
 
     def _spread(self, data: Sequence[Array], index: Array, z: Array, offset: float = 0) -> Array:
         return self.dense(data, jnp.zeros(self.n, z.dtype).at[index].add(z, mode="drop"), offset)
 
-    def _off_support(self, fixed: dict[int, Any], places: dict[Window, Array]) -> tuple[dict, dict]:
-        """Each patched value at x = 0, and each patched sum's share from outside the support."""
-        bases: dict[int, Array] = {}
-        elsewhere = {}
-        for op in self.ops:
-            if op.rule.startswith("patch"):
-                window = next(self.windows[slot] for slot in op.inputs if slot in self.windows)
-                values = [
-                    fixed[slot] if slot in fixed else bases.get(slot, jnp.zeros(*kind))
-                    for slot, kind in zip(op.inputs, op.takes)
-                ]
-                if op.rule == "patch":
-                    bases[op.outputs[0]] = run(op, values)[0]
-                else:
-                    outside = jnp.ones(window[1] - window[0], bool).at[places[window]].set(False, mode="drop")
-                    elsewhere[op.outputs] = _total(op, values, outside)
-        return bases, elsewhere
-
     def cost(self, width: int | None = None) -> tuple[float, float]:
         """Rough operation count and floats held for one evaluation, on a support of `width` if given."""
+        if width not in self._totals:
+            self._totals[width] = self._total_cost(width)
+        return self._totals[width]
+
+    def _total_cost(self, width: int | None) -> tuple[float, float]:
         work = held = float(width or self.n)
         for op, (flops, size) in zip(self.ops, self._costs):
             window = next((self.windows[slot] for slot in op.inputs if slot in self.windows), None)
-            if width and window and op.rule == "columns":
-                flops = width * size
-            elif width and window and op.rule != "dense":
-                flops *= min(1.0, width / max(window[1] - window[0], 1))
-                size = {"map": width, "slice": width, "patch": width}.get(op.rule, size)
-            elif width and window:
-                flops, size = flops + self.n, size + self.n
+            if width and window:
+                flops, size = RULES[op.rule].cost(flops, size, width, window[1] - window[0])
             work, held = work + flops, held + size
         sweeps = (width or self.n) if self.gradient == "forward" else 1  # a derivative takes one for each variable
         return sweeps * work, sweeps * held
@@ -293,21 +216,7 @@ class Program:
 
     def gathered(self, width: int) -> float:
         """Floats that `restrict` copies out of the data."""
-        rows = sum(width * _size(op.gives[0]) for op in self.ops if op.rule in _GATHERING)
-        return float(rows + sum(_size(op.takes[0]) for op in self.ops if op.rule.startswith("patched")))
-
-
-def _patch(op: Op, parts: list[Any], width: int, offset: float) -> Array:
-    if op.name != "broadcast_in_dim":
-        return run(op, parts, offset)[0]
-    params = op.params
-    return jax.lax.broadcast_in_dim(parts[0], (*params["shape"][:-1], width), params["broadcast_dimensions"])
-
-
-def _total(op: Op, values: list[Any], counted: Array) -> Array:
-    """A sum or an inner product, over the `counted` entries of the last axis."""
-    terms = values[0] * values[1] if op.rule == "patched dot" else values[0]
-    return jnp.where(counted, terms, 0).sum(op.params.get("axes")).astype(op.gives[0].dtype)
+        return float(sum(RULES[op.rule].copied(op, width) for op in self.ops if op.rule != "dense"))
 
 
 def _product(op: Op, vector: Array, matrix: Array) -> list[Array]:
@@ -326,6 +235,8 @@ def _cost(op: Op) -> tuple[float, float]:
     if inner := [_cost(part) for block in blocks for part in block.ops]:
         repeats = op.params.get("length", 20 if op.name == "while" else 1)
         return repeats * sum(work for work, _ in inner), repeats * sum(held for _, held in inner)
+    if op.name in ("soft_sort", "soft_extreme"):
+        return 100.0 * _size(op.takes[0]) * len(op.params.get("cuts", [1])), 4.0 * _size(op.takes[0])
     if op.name == "call":
         return op.params["work"], op.params["held"]
     if op.name in lapack.ROUTINES or op.name == "custom_linear_solve":

@@ -37,6 +37,13 @@ def precision(dtype: np.dtype) -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def calling(dtype: np.dtype) -> Iterator[None]:
+    """The part of `precision` that a compiled call needs, which is much quicker to enter."""
+    with jax.enable_x64(dtype == np.float64), jax.transfer_guard("allow"), jax.debug_nans(False), jax.debug_infs(False):
+        yield
+
+
 class Occasion:
     """One reading of the user's function, which shares nothing with any other through JAX's caches."""
 

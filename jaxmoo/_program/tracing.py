@@ -24,9 +24,9 @@ from .kinks import smoothed
 from .operations import NOT_DIFFERENTIABLE, Type, everywhere, needed
 from .plain import plain_program
 from .program import Program
+from .rules import with_rules
 from .scope import Occasion, precision
 from .sparse_products import with_sparse_products
-from .windows import with_rules
 
 MAX_PROGRAMS = 16
 # A program of these alone needs no trial of its derivatives, which would take as long as tracing a kernel.

@@ -5,5 +5,3 @@ Its bounds come from tangents and dual points, so an unfinished inner solve can 
 
 from .incumbent import ranges
 from .proving import prove
-
-__all__ = ["prove", "ranges"]

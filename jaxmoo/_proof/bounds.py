@@ -91,6 +91,7 @@ class Settings(NamedTuple):
     balls: Balls
     domain: Domain
     bends: Any  # (m + rows + 1, n) as in `Curvature`
+    feasible: Feasible
 
 
 class Result(NamedTuple):
@@ -163,7 +164,7 @@ class _Minorant(NamedTuple):
 
 def node_bounds(model: Model, settings: Settings, lane: Lane) -> Result:
     """Kernel: some iterations, and then the bound."""
-    feasible, (weights, d, inverse, rho, springs) = model.feasible, lane.relaxation
+    feasible, (weights, d, inverse, rho, springs) = settings.feasible, lane.relaxation
     objectives, m, balls, eps = model.joint().whole(), len(weights), settings.balls, jnp.finfo(d.dtype).eps
 
     def with_total(x: Array) -> Array:

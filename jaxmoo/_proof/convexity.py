@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._engine import At, Engine, Model, Probe, expansion
+from .._engine import Engine, Probe, expansion
 from .._local import expansion_chunk
 
 _FLAT = 1e3  # epsilons, at a unit diagonal: where nothing bounds x, a negative eigenvalue within this is rounding
@@ -50,7 +50,7 @@ def _expansions(engine: Engine, x: np.ndarray, weights: np.ndarray) -> tuple[np.
     _, jacobian, hessian = engine.map(
         expansion, (), Probe(x, weights, ones, _BLUR * ones), expansion_chunk(engine, engine.n)
     )
-    return jacobian.astype(float), hessian[:, : engine.n, : engine.n].astype(float)
+    return jacobian.astype(float), hessian.astype(float)
 
 
 def expanded(engine: Engine, x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -127,15 +127,10 @@ def checked(
     return Curvature(degrees <= 2, sense, bends, hessians)
 
 
-def tangents(model: Model, _: tuple[()], lane: At) -> tuple[object, object]:
-    """Kernel: all outputs and their Jacobian, with no blur."""
-    return model.joint().whole().jacobian(lane.x)
-
-
 def tangents_at(engine: Engine, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """All outputs (k, outputs) and their Jacobians (k, outputs, n) at points (k, n)."""
-    f, jacobian = engine.map(tangents, (), At(x.astype(engine.dtype)), engine.dense_chunk(8))
-    return f.astype(float), jacobian[..., : engine.n].astype(float)
+    f, jacobian = engine.slopes(x)
+    return f.astype(float), jacobian.astype(float)
 
 
 def refuse_tangent(name: str) -> None:

@@ -1,5 +1,6 @@
 """For each row of weights, the split into a convex part and a diagonal, and the metric in which ADMM steps."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -171,16 +172,11 @@ def prepare(engine: Engine, curvature: Curvature, front: Cloud, span: np.ndarray
         + ((1 + len(balls.radii)) * rho[:, None] - diagonal)[:, None] * np.eye(n)
         + normals.mT @ ((springs * priced)[..., None] * normals)
     )
-    extra = engine.padding.padded_n - n
-
-    def wide(array: np.ndarray, axes: int = 1) -> np.ndarray:
-        return np.pad(array, [(0, 0)] * (array.ndim - axes) + [(0, extra)] * axes)
-
-    copies = wide(np.repeat(x[:, None], len(balls.radii), axis=1))
+    copies = np.repeat(x[:, None], len(balls.radii), axis=1)
     start = Iterate(
-        point=wide(x),
-        sparse=wide(x),
-        force=wide(diagonal * x - gradient),
+        point=x,
+        sparse=x,
+        force=diagonal * x - gradient,
         prices=0 * springs,
         threshold=1e-2 * rho * (x * x).max(axis=1, initial=1e-2),
         inside=copies,
@@ -191,11 +187,10 @@ def prepare(engine: Engine, curvature: Curvature, front: Cloud, span: np.ndarray
         0,
         row_low,
         row_high,
-        Balls(wide(balls.centres), balls.radii, wide(balls.lengths)),
-        Domain(*map(wide, everywhere if quadratic else Domain.within(low, high, engine.eps))),
-        wide(np.vstack([curvature.bends, np.zeros(n)])),
+        balls,
+        everywhere if quadratic else Domain.within(low, high, engine.eps),
+        np.vstack([curvature.bends, np.zeros(n)]),
+        dataclasses.replace(engine.feasible, width=None),
     )
-    each = Relaxation(weights, wide(diagonal), wide(np.linalg.inv(metric), 2), rho, springs)
-    return Relaxations(
-        each, start, settings, wide(low), wide(high), closed[[0, -1]].all(axis=1)[:m] & (not len(loose)), exact
-    )
+    each = Relaxation(weights, diagonal, np.linalg.inv(metric), rho, springs)
+    return Relaxations(each, start, settings, low, high, closed[[0, -1]].all(axis=1)[:m] & (not len(loose)), exact)

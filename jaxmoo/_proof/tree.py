@@ -55,7 +55,7 @@ class Tree:
         self._chunk = engine.chunk(32, _THOROUGH * work, 4 * n * n + 4 * engine.program.cost()[1])
         self._most_waiting = _MEMORY / (8 * (4 * _WEIGHTS_IN_A_NODE * n + self._count) + 5000)
         self._counted = feasible.unit < len(feasible.members)
-        forced = np.append(feasible.per_unit(feasible.forced, np) > 0, False)[feasible.unit]
+        forced = np.append(feasible.per_unit(feasible.forced) > 0, False)[feasible.unit]
         decided = forced | (~self._counted & (feasible.least == 0))
         state = np.where(feasible.low == feasible.high, np.where(decided, IN, OUT), np.where(decided, IN, OPEN))
         state = np.where((state == OUT) & feasible.grouped, OPEN, state).astype(np.int8)
@@ -147,11 +147,11 @@ class Tree:
 
     def _room(self, state: np.ndarray) -> int:
         feasible = self._engine.feasible
-        return int(feasible.s - (feasible.per_unit(state >= IN, np) > 0).sum())
+        return int(feasible.s - (feasible.per_unit(state >= IN) > 0).sum())
 
     def _split(self, node: Node) -> list[Node]:
         feasible, state, room = self._engine.feasible, node.state, self._room(node.state)
-        crowded = (feasible.per_unit(state == OPEN, np) > 0).sum() > room
+        crowded = (feasible.per_unit(state == OPEN) > 0).sum() > room
         undecided = (state == OPEN) & ((self._counted & crowded) | (feasible.least > 0))
         sizes = sum(
             (np.abs(batch.sparse[row, : len(state)]) for batch, row in node.iterates.values()), np.zeros(len(state))
@@ -192,9 +192,7 @@ class Tree:
 
     def _boxes(self, nodes: list[Node]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each node's low and high bounds, and a mask of its open variables."""
-        engine, own, extra = self._engine, self._relaxations, self._engine.padding.padded_n - self._engine.n
-        state = np.pad(np.array([node.state for node in nodes]), ((0, 0), (0, extra)), constant_values=OUT)
-        least = np.pad(engine.feasible.least, (0, extra))
+        own, state, least = self._relaxations, np.array([node.state for node in nodes]), self._engine.feasible.least
         low = np.where(state == OUT, 0, np.where(state == POSITIVE, least, own.low))
         high = np.where(state == OUT, 0, np.where(state == NEGATIVE, -least, own.high))
         return low, high, state == OPEN

@@ -8,5 +8,3 @@ from .certificate import Certificate
 from .front import Front, Point, record_of, with_status
 from .loading import load
 from .sizes import Sizes
-
-__all__ = ["Certificate", "Front", "Point", "Sizes", "load", "plots", "record_of", "reports", "storage", "with_status"]

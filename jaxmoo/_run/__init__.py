@@ -6,5 +6,3 @@ A round turns one state of plain arrays into the next.
 from .checkpoint import Checkpoint, digest
 from .pipeline import NowhereFiniteError
 from .rounds import Options, Outcome, Run
-
-__all__ = ["Checkpoint", "NowhereFiniteError", "Options", "Outcome", "Run", "digest"]

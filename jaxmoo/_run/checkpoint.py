@@ -11,6 +11,7 @@ import numpy as np
 
 from .._common import Status, release_tag, warn
 from .._engine import Cloud, Engine, rows
+from .._local import outputs
 from .._program import as_bytes
 from . import schema
 from .schema import Contents
@@ -63,7 +64,7 @@ class Checkpoint:
     def load(self) -> Contents | None:
         """What was saved, if there is a file. One that belongs to another run is refused, and left as it is."""
         exists = self.path.exists()
-        if all(self.engine.placement.any([exists, not exists])):
+        if all(self.engine.any([exists, not exists])):
             raise ValueError("Only some processes can see the checkpoint. Put it on a file system that all share.")
         if not exists:
             return None
@@ -86,7 +87,7 @@ class Checkpoint:
         # Probes outside the function's domain say nothing, so the saved points are asked too.
         points = rows(contents.points, slice(None, None, 1 + len(contents.points.f) // _POINTS_CHECKED))
         with engine.unwatched():
-            error = np.abs(engine.admitted(points.index, points.z) - points.f)
+            error = np.abs(outputs.admitted(engine, points.index, points.z) - points.f)
         return bool((error <= engine.eps**0.4 * (np.abs(points.f) + contents.scale)).all())
 
     def offer(self, state: State, front: Cloud | None = None, ended: Status | None = None) -> None:

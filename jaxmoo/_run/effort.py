@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 from .._engine import Engine, within
-from .._local import starting
 from .._paper import Schedule, sfsd
 
 
@@ -17,7 +16,7 @@ class PhaseOne(NamedTuple):
 
     @property
     def lanes(self) -> int:
-        return min(self.starts, 16)
+        return min(max(self.starts, 8), 16)
 
 
 _PROJECTION_WORK = 200
@@ -30,7 +29,7 @@ _TOLERANCES = {"eps": 1e-3, "xy_tol": 1e-2}
 _BRIEF_STEP_WORK = 2e7  # one step of all starts
 _BRIEF_WORK = 5e8  # all of MOSPD: a small part of the search that follows
 _BRIEF_SFSD_WORK = 1e7  # one point in one round
-_LIGHT_STEP = 3e5  # below this, all of SFSD takes milliseconds even unoptimised
+_SMALL = 128, 40  # variables, without and with a total, up to which phase one takes milliseconds even unoptimised
 _FAST_GROWTH = 4.0  # of τ, so that x and y meet in a few alternations
 
 # Alone, they run to their ends, within about a minute on a CPU.
@@ -49,7 +48,12 @@ def phase_one(engine: Engine, explore: bool) -> PhaseOne:
         steps = within(_BRIEF_WORK, step * starts, least=6, most=12)
         schedule = Schedule(tau=0.3, tau_growth=_FAST_GROWTH, max_iter=steps, alternations=1, descents=3, **_TOLERANCES)
         return PhaseOne(
-            starts, schedule, power_steps=3, max_iter=max(3, steps // 2), questions=2, brief=starting.is_small(engine)
+            starts,
+            schedule,
+            power_steps=3,
+            max_iter=max(3, steps // 2),
+            questions=2,
+            brief=engine.n <= _SMALL[engine.feasible.total is not None],
         )
     starts = within(_FULL_STEP_WORK, step, least=8, most=min(max(2 * engine.n, 16), 256))  # the paper takes 2n
     steps = within(_FULL_WORK, step * starts, least=50, most=2000)
@@ -62,7 +66,7 @@ def front_descent(engine: Engine, explore: bool, points: int) -> sfsd.Budget:
     step = (engine.m + 6) * engine.local_cost
     if explore:
         steps = within(_BRIEF_SFSD_WORK, step, least=2, most=4)
-        return sfsd.Budget(points=16, tol=1e-5, rounds=3, steps=steps, brief=step < _LIGHT_STEP)
+        return sfsd.Budget(points=16, tol=1e-5, rounds=3, steps=steps, brief=True)
     steps = within(_FULL_SFSD_WORK, step * points, least=30, most=2000)
     return sfsd.Budget(
         points=min(points, within(_FULL_SFSD_STEP_WORK, step, least=50, most=points)),

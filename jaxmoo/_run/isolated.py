@@ -5,16 +5,10 @@ it never reaches x = 0, nor any point that holds the whole total in one variable
 """
 
 import numpy as np
-from jax import Array
 
-from .._engine import Cloud, Engine, Model, empty, merge, rows
-from .._local import Sparse
+from .._engine import Cloud, Engine, empty, merge
+from .._local import outputs
 from .._sets import compress
-
-
-def sparse_values(model: Model, _: tuple[()], lane: Sparse) -> Array:
-    """Kernel: F at a sparse point."""
-    return model.on(lane.index).values(lane.z)
 
 
 def points(engine: Engine) -> Cloud:
@@ -27,8 +21,8 @@ def points(engine: Engine) -> Cloud:
     rest, slack = 0.0 if feasible.total is None else feasible.total - bare.sum(), 4 * engine.eps * np.abs(bare).sum()
     if abs(rest) > slack:
         held = np.isin(np.arange(n), index)
-        room = (feasible.per_unit(feasible.forced, np) > 0).sum() < feasible.s
-        value = feasible.entry(bare + rest, xp=np)
+        room = (feasible.per_unit(feasible.forced) > 0).sum() < feasible.s
+        value = feasible.entry(bare + rest)
         takers = np.flatnonzero((held | (room & (feasible.least > 0))) & (np.abs(value - (bare + rest)) <= slack))
         if not len(takers):
             return empty(engine)
@@ -36,6 +30,4 @@ def points(engine: Engine) -> Cloud:
         index, z = (np.repeat(part, len(takers), axis=0) for part in (index, z))
         index[slots], z[slots] = takers, value[takers]
     z = np.where(index < n, z, 0).astype(engine.dtype)
-    size = engine.chunk(32, engine.local_cost, engine.local_floats(engine.width, 0))
-    points = merge(Cloud(index, z, engine.map(sparse_values, (), Sparse(index, z), size)))
-    return rows(points, ~engine.broken(engine.dense(points.index, points.z)).any(axis=1))
+    return merge(Cloud(index, z, outputs.admitted(engine, index, z)))

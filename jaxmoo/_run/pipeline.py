@@ -7,11 +7,12 @@ from collections.abc import Callable
 import numpy as np
 
 from .._common import UNBOUNDED, warn
-from .._engine import Cloud, Engine, cloud, empty, extent, join, merge, points_of, reach, rows, thin
+from .._engine import Call, Cloud, Engine, cloud, empty, extent, join, merge, points_of, reach, rows, thin
 from .._gurobi import Gurobi, LicenceError
-from .._local import RunawayError, Units, kink_sizes, newton, scaling, starting
-from .._paper import Oracle, lipschitz, moiht, mospd, sfsd, weighted_sums
-from .._search import Search, feasibility, levels
+from .._local import RunawayError, Units, kink_sizes, newton, outputs, scaling, starting
+from .._paper import Oracle, lipschitz, moiht, mosd, mospd, sfsd, sparse_points, weighted_sums
+from .._search import Search, feasibility, levels, local_models
+from .._sets import compress
 from . import effort, isolated
 from .state import Stage, State
 
@@ -47,6 +48,26 @@ class Pipeline:
         self.best = empty(self.engine)
         """The front so far in the user's units, including the work of a round that is not complete."""
         self._scaled_to: tuple[Units, float] | None = None
+
+    def prepare(self) -> None:
+        """Ask for the run's kernels, the slowest first, so that they compile while the host does other work."""
+        engine, budget = self.engine, effort.phase_one(self.engine, self.explore)
+        index, z = compress(engine.feasible, engine.feasible.witness[None])
+        papers = not self.led or self.starts is not None
+        if papers and self.method in ("moiht", "mohyb"):
+            engine.prepare(self._moiht_call(budget), moiht.begin(engine, index, z, 1.0))
+        newton.prepare(engine)
+        local_models.prepare(engine)
+        if papers and self.method in ("mospd", "mohyb"):
+            call = mospd.call(engine, budget.schedule, budget.lanes, budget.brief)
+            engine.prepare(call, mospd.begin(engine, index, z, budget.schedule))
+        if papers and not engine.rows:
+            descent = effort.front_descent(engine, self.explore, self.points)
+            engine.prepare(mosd.plan(engine, descent.steps, 0, descent.brief)[0], mosd.begin(engine, index, z, 0))
+
+    def _moiht_call(self, budget: effort.PhaseOne) -> Call:
+        tol = max(1e-7, 30 * self.engine.eps)
+        return moiht.call(self.engine, "auto", tol, budget.max_iter, True, budget.lanes, budget.brief)
 
     def begin(self, earlier: Cloud) -> State:
         """A state with a first front, of projected starts, so that there is always something to return."""
@@ -96,7 +117,7 @@ class Pipeline:
             self.gurobi.start()
         except LicenceError as error:
             self._lose_gurobi(error)
-        if self.engine.placement.any([self.licence_failure is not None])[0]:
+        if self.engine.any([self.licence_failure is not None])[0]:
             self._lose_gurobi(LicenceError("Gurobi has no valid licence in another process of this run."))
 
     def _lose_gurobi(self, error: LicenceError | None) -> None:
@@ -144,7 +165,7 @@ class Pipeline:
 
     def _evaluated(self, u: np.ndarray) -> Cloud:
         index, z = starting.project(self.engine, u)
-        return Cloud(index, z, self.engine.admitted(index, z))
+        return Cloud(index, z, outputs.admitted(self.engine, index, z))
 
     def _oracle(self, questions: float) -> Oracle:
         return Oracle(self.engine, self.gurobi, "auto", questions, self.licence_failure)
@@ -153,7 +174,7 @@ class Pipeline:
         """Start again inside a box, in which the front is finite."""
         unbounded = state.unbounded | np.isin(np.arange(self.engine.m), objectives)
         limits = np.abs(
-            np.concatenate([self.engine.feasible.low, self.engine.feasible.high, self.engine.feasible.witness[1]])
+            np.concatenate([self.engine.feasible.low, self.engine.feasible.high, self.engine.feasible.witness])
         )
         least = max(1.0, limits[np.isfinite(limits)].max(), self.engine.feasible.least.max())
         fence = _FENCE * least if state.fence == math.inf else state.fence / 4
@@ -193,7 +214,7 @@ class Pipeline:
         engine, units, gradient, centre = self.engine, state.units, None, np.zeros(self.engine.n)
         if not units.diagonals.size:
             index, z = starting.project(engine, np.zeros((1, engine.n)))
-            base = cloud(Cloud(index, z, engine.evaluate(engine.dense(index, z))))
+            base = cloud(Cloud(index, z, outputs.objectives(engine, index, z)))
             base = base if len(base.f) else rows(self.best, slice(1))
             units, gradient = self._guessed(state, base, rng)
             level = self._outward(scaling.levelled(engine, self._inward(base), gradient))
@@ -256,34 +277,27 @@ class Pipeline:
         return cloud(rows(state, state.status != UNBOUNDED))
 
     def _single_points(self, u: np.ndarray, budget: effort.PhaseOne, rng: np.random.Generator) -> Cloud:
-        engine, lanes = self.engine, budget.lanes
-        index, z = starting.project(engine, u)
+        engine, (index, z) = self.engine, starting.project(self.engine, u)
         if self.method != "moiht":
             pairs = mospd.begin(engine, index, z, budget.schedule)
-            mospd.run(engine, pairs, budget.schedule, lanes, budget.brief)
-            usable = np.isfinite(engine.evaluate(engine.dense(pairs.index, pairs.z))).all(axis=1, keepdims=True)
-            index, z = np.where(usable, pairs.index, index), np.where(usable, pairs.z, z)
-        reached = Cloud(index, z, engine.evaluate(engine.dense(index, z)))
+            mospd.run(engine, pairs, mospd.call(engine, budget.schedule, budget.lanes, budget.brief))
+            ended = sparse_points(engine, pairs.used, pairs.y)
+            usable = np.isfinite(outputs.objectives(engine, *ended)).all(axis=1, keepdims=True)
+            index, z = np.where(usable, ended.index, index), np.where(usable, ended.z, z)
         if self.method == "mospd":
-            return self._landed(reached)
-        self._record(reached._replace(f=engine.admitted(index, z)) if engine.rows else reached)
+            return self._landed(Cloud(index, z, outputs.objectives(engine, index, z)))
+        self._record(Cloud(index, z, outputs.admitted(engine, index, z)))
         constants = lipschitz.estimate(engine, engine.dense(index[:2], z[:2]), rng, budget.power_steps)
         state, oracle = (
-            moiht.begin(index, z, engine.m, engine.n, lipschitz.step_constant(constants)),
+            moiht.begin(engine, index, z, lipschitz.step_constant(constants)),
             self._oracle(budget.questions),
         )
         try:
-            moiht.run(
-                oracle,
-                state,
-                max(1e-7, 30 * engine.eps),
-                budget.max_iter,
-                adaptive=True,
-                lanes=lanes,
-                brief=budget.brief,
-            )
+            moiht.run(oracle, state, self._moiht_call(budget))
         finally:
-            reached = cloud(rows(state, state.status != UNBOUNDED))
+            reached = cloud(
+                rows(Cloud(*sparse_points(engine, state.used, state.x), state.f), state.status != UNBOUNDED)
+            )
             if not engine.rows:
                 self._record(reached)
         self._lose_gurobi(oracle.failure)
@@ -298,7 +312,7 @@ class Pipeline:
         lanes = newton.begin(points.index, points.z, blend, points.f, 1 / engine.m, 1e-5, blurs=(0.1, 0.01))
         return cloud(newton.run(engine, lanes))
 
-    def _descend(self, state: State, _: np.random.Generator) -> State:
+    def _descend(self, state: State, _rng: np.random.Generator) -> State:
         engine, budget = self.engine, effort.front_descent(self.engine, self.explore, self.points)
         if engine.rows:  # the first rays of the search do the same work, and keep the constraints
             return state._replace(stage=Stage.SEARCH)
@@ -312,7 +326,7 @@ class Pipeline:
             index, z = sfsd.assign_supports(oracle, index, z)
             self._lose_gurobi(oracle.failure)
         last = sources
-        for walk in sfsd.rounds(engine, index, z, budget):
+        for walk, _ in sfsd.rounds(engine, index, z, budget):
             last = merge(walk)
             self._record(last)
             self.report()

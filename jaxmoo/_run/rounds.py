@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._common import Status
+from .._common import Status, release_tag
 from .._engine import Cloud, Engine, Progress, Stop, empty, extent, merge, reach, rows, thin
 from .._gurobi import Gurobi
 from .._search import levels
 from .checkpoint import Checkpoint, working_state
 from .pipeline import PHASES, Pipeline
-from .rehearsal import rehearse
 from .schema import Contents
 from .state import Stage, State
 
@@ -37,6 +36,7 @@ class Outcome(NamedTuple):
     status: Status
     gurobi_calls: int
     unbounded: np.ndarray  # (m,)
+    inherited: bool = False  # whether another release finished it, so that it is returned as it was saved
 
 
 class Run:
@@ -78,9 +78,8 @@ class Run:
         saved = checkpoint.load() if checkpoint else None
         if saved and saved.ended:
             points = saved.points if saved.thinned else self._thinned(saved.points, saved.scale, earlier)
-            return Outcome(points, saved.ended, saved.gurobi_calls, saved.unbounded)
-        with contextlib.suppress(Stop):  # even with no time there must be a first front
-            rehearse(self.engine, self.options.method, self.options.explore, self.options.points)
+            return Outcome(points, saved.ended, saved.gurobi_calls, saved.unbounded, saved.tag != release_tag())
+        self.pipeline.prepare()
         self.state = self._resumed(saved, earlier) if saved else self.pipeline.begin(earlier)
         self.pipeline.enter(self.state)
         self._earlier_calls = self.state.gurobi_calls
@@ -114,7 +113,7 @@ class Run:
     def _report(self) -> None:
         self.bar.tick(min(len(self.pipeline.best.f), self.options.points))
         stop = self.callback is not None and bool(self.callback(self._outcome(Status.stopped)))
-        if self.engine.placement.any([stop])[0]:
+        if self.engine.any([stop])[0]:
             raise Stop(Status.stopped)
 
     def _outcome(self, status: Status) -> Outcome:

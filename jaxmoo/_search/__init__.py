@@ -3,8 +3,6 @@
 Rays hold beams of supports, which predicted moves, tabu searches and walkers improve.
 """
 
-from . import beams, feasibility, levels, moves
+from . import beams, feasibility, levels, local_models
 from .feasibility import InfeasibleError
 from .search import Search
-
-__all__ = ["InfeasibleError", "Search", "beams", "feasibility", "levels", "moves"]

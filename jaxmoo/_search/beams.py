@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._engine import Cloud, places, rows, scramble, signatures
+from .._local import Shot
 from .._sets import Feasible
 
 
@@ -30,6 +31,13 @@ class Entries(NamedTuple):
     expanded: np.ndarray
 
 
+class Stragglers(NamedTuple):
+    """Entries whose Newton lanes go on in the next round, so that they hold up no others."""
+
+    entries: Entries
+    shots: Shot
+
+
 class State(NamedTuple):
     """The first m rays are the ends, where one objective counts."""
 
@@ -43,8 +51,10 @@ class State(NamedTuple):
     anchors: np.ndarray  # (rays, m)
     neighbours: np.ndarray  # (rays, k)
     calm: np.ndarray  # (rays,) shakes since the ray last improved
+    hurried: np.ndarray  # (rays,) whether its last shake came while it was still at work, so that a gain proves nothing
     beams: Entries
     queue: Entries
+    stragglers: Stragglers
     seen: np.ndarray  # sorted hashes of the (ray, support) pairs solved
 
 
@@ -108,6 +118,11 @@ def crossings(state: State) -> np.ndarray:
     best, key = leaders(state.beams), np.zeros(len(state.anchors), np.uint64)
     key[best.ray] = best.key
     return (key[state.neighbours] != key[:, None]).any(axis=1)
+
+
+def waiting(state: State) -> np.ndarray:
+    """The ray of each entry that is still to be solved."""
+    return np.append(state.queue.ray, state.stragglers.entries.ray)
 
 
 def beam_of(entries: Entries) -> np.ndarray:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._engine import Cloud, Engine
+from .._local import outputs
 
 _SHIFT = 3.0  # times the blur: a point that moves further along the front leaves a hole
 _DUST = (3.0, 100.0)  # times the blur; a variable lies further out the closer it is to leaving the kink
@@ -23,7 +24,7 @@ def without_dust(engine: Engine, points: Cloud, weights: np.ndarray, span: np.nd
             (low <= new) & (new <= high) & ((new == 0) | (np.abs(new) >= least))
         )
         if (tried := np.flatnonzero(dust.any(axis=1) & allowed.all(axis=1))).size:
-            values = engine.admitted(index[tried], new[tried])
+            values = outputs.admitted(engine, index[tried], new[tried])
             change = (values - f[tried]) / span
             better = ((change * weights[tried]).sum(axis=1) <= 0) & (change.max(axis=1) < _SHIFT * blur)
             z[tried[better]], f[tried[better]] = new[tried[better]], values[better]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._engine import MOST_INTEGER, Cloud, Engine, cloud, join, places, rows
+from .._engine import Cloud, Engine, cloud, join, places, rows
 from .._inputs import listing
 from .._local import Shot, newton, starting
 from . import moves
@@ -46,13 +46,12 @@ def find(engine: Engine, given: np.ndarray, rng: np.random.Generator) -> Cloud:
             if closest is None or lanes.miss[best[0]] < closest.miss[0]:
                 closest = rows(lanes, best[:1])
             seen.update(key[best].tolist())
-            seeds, none = rng.integers(MOST_INTEGER, size=len(best)), np.zeros(len(best), int)
-            index, z, change = moves.proposals(
-                engine, np.zeros((engine.m, engine.n)), rows(lanes, best), seeds, none, none
+            _, index, z, _ = moves.proposals(
+                engine, np.zeros((engine.m, engine.n)), rows(lanes, best), moves.Wishes(), rng
             )
-            if not (usable := np.isfinite(change) & np.isfinite(z).all(axis=2)).any():
+            if not len(z):
                 break
-            lanes = join(rows(lanes, best), _solved(engine, index[usable], z[usable]))
+            lanes = join(rows(lanes, best), _solved(engine, index, z))
     if closest is None:
         return cloud(lanes)
     broken = engine.broken(engine.dense(closest.index, closest.z))[0]

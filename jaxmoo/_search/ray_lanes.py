@@ -11,7 +11,7 @@ from .beams import Entries, State, keys
 from .levels import Level
 
 INFEASIBLE = 1e3  # a t beyond any on the front
-_ROUGH, _FINE = 1e-5, 1e-7  # Newton's tolerance while supports compete, and for the points that are returned
+_ROUGH, _FINE = 1e-4, 1e-7  # Newton's tolerance while supports compete, and for the points that are returned
 _NEAR_BLUR, _FAR_BLUR = 10, 0.03  # where a lane's blur starts: a multiple of the level's, and a share of the sizes
 
 
@@ -22,6 +22,9 @@ class RayLanes:
 
     def solved(self, state: State, entries: Entries, shots: Shot) -> Entries:
         """The entries with their lanes' results, without those that failed."""
+        # A last step leaves the levels a little apart, and their weighted mean is the closer to where they would meet.
+        levels, converged = self.scaled(state, shots.soft) - shots.anchor, shots.status == CONVERGED
+        t = np.where(converged, np.where(shots.weights > 0, shots.weights * levels, 0).sum(axis=1), levels.max(axis=1))
         solved = entries._replace(
             **points_of(shots)._asdict(),
             weights=shots.weights,
@@ -29,10 +32,8 @@ class RayLanes:
             key=keys(self.engine.feasible, shots.index, shots.z) + entries.basin,
             prices=shots.prices,
             miss=shots.miss,
-            t=np.where(
-                shots.miss > 0, INFEASIBLE + shots.miss, (self.scaled(state, shots.soft) - shots.anchor).max(axis=1)
-            ),
-            converged=shots.status == CONVERGED,
+            t=np.where(shots.miss > 0, INFEASIBLE + shots.miss, t),
+            converged=converged,
             expanded=np.zeros(len(entries.t), bool),
         )
         return rows(

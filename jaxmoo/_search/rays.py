@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._engine import Cloud, Engine, extent, join, reach, rows, thin
-from .._local import end_anchors
-from .beams import Entries, State, candidates, in_new_basins, leaders, sent
+from .._engine import Cloud, Engine, extent, join, reach, rows, scramble, thin
+from .._local import end_anchors, newton
+from .beams import Entries, State, Stragglers, candidates, in_new_basins, leaders, sent
 from .levels import Level
 
 _AHEAD = 1e-4  # of the extent
@@ -80,8 +80,10 @@ def _laid(number: int, known: Cloud, found: Cloud, level: Level, rng: np.random.
         anchors=np.vstack([end_anchors(m), inner]),
         neighbours=near,
         calm=np.zeros(len(spots), int),
+        hurried=np.zeros(len(spots), bool),
         beams=nothing,
         queue=nothing,
+        stragglers=nothing,
         seen=np.zeros(0, np.uint64),
     )
     return state, spots
@@ -99,7 +101,9 @@ def first_level(engine: Engine, found: Cloud, level: Level, rng: np.random.Gener
     """Rays over the front that the earlier stages found."""
     state = _laid(0, found, found, level, rng)[0]
     queue = _best_found(engine, state, found, np.full(state.anchors.shape, 1 / len(state.span)))
-    return state._replace(beams=rows(queue, slice(0)), queue=queue)
+    none = rows(queue, slice(0))
+    shots = newton.with_rows(engine, newton.weighted_sums(none.index, none.z, none.weights))
+    return state._replace(beams=none, queue=queue, stragglers=Stragglers(none, shots))
 
 
 def next_level(
@@ -140,10 +144,19 @@ def next_level(
     if old.rugged:  # only a point that beats all of the old leaders can be from a basin of its own
         ahead = reach((known.f - state.ideal) / state.span, (extra.f - state.ideal) / state.span)[1] > _AHEAD
         extra = in_new_basins(rows(extra, ahead), np.full(ahead.sum(), -1 - number))
+    # Walkers that are still on their way go on, each on the nearest of the new rays.
+    walkers = rows(
+        old.beams, (old.beams.tribe != 0) & np.isin(old.beams.tribe, join(old.queue, old.stragglers.entries).tribe)
+    )
+    points = old.ideal + old.span * (old.anchors[walkers.ray] * (walkers.ray >= m)[:, None])
+    ray = np.where(walkers.ray < m, walkers.ray, _nearest(spots, (points - state.ideal) / state.span, 1)[1][:, 0])
+    tribe = 1 + np.arange(len(ray))
+    walkers = sent(walkers, ray)._replace(tribe=tribe, key=scramble(-tribe))
     return state._replace(
+        stragglers=rows(old.stragglers, slice(0)),
         trapped=old.trapped,
         rugged=old.rugged,
         repeats=old.repeats,
         beams=rows(main, slice(0)),
-        queue=join(queue, extra),
+        queue=join(queue, extra, walkers),
     )

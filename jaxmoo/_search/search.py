@@ -1,12 +1,11 @@
 """The support search: a beam of supports on each ray, improved by predicted swaps, neighbours and shakes."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
+from .._common import RUNNING
 from .._engine import (
-    MOST_INTEGER,
     Cloud,
     Engine,
     extent,
@@ -20,7 +19,20 @@ from .._engine import (
 )
 from .._local import Shot, newton, scaling, starting
 from . import moves
-from .beams import Entries, State, bars, beam_of, crossings, in_new_basins, keys, leaders, repeated, sent
+from .beams import (
+    Entries,
+    State,
+    Stragglers,
+    bars,
+    beam_of,
+    crossings,
+    in_new_basins,
+    keys,
+    leaders,
+    repeated,
+    sent,
+    waiting,
+)
 from .ends import result, with_true_ends
 from .levels import Level, for_rugged, tabu_steps
 from .ray_lanes import RayLanes
@@ -29,6 +41,8 @@ from .swaps import BROAD_PARTS, MOVES
 from .walkers import draw_in, offspring
 
 _MAX_TURNS = 400  # rounds on one level; only rounding could keep a search going that long
+_NARROW = 24  # entries; a round with no more costs as much as a wide one, so the next stage joins it
+_LEFT_BEHIND = 0.2  # of the lanes in a round: the slowest go on in the next
 _ELITE = 8  # supports on each ray that walkers start from
 _TRAP = 3e-4  # a shake that gains this much of the front's extent shows that swaps alone get trapped
 _STIR = _TRAP / 10  # a gain that earns a ray its shakes again
@@ -39,6 +53,7 @@ _TRESPASSERS = 2  # in a round, on a ray that is not an end
 _MENDED = 0.4  # of the miss; the model, of its square, promises a half at most
 _DOUBT = 0.1  # across kinks and constraints, the share of a predicted loss that is believed
 _END_TURNS = 3  # shakes of an end for each of another ray, since every other ray is laid between the ends
+_CURVED_WALKERS = 2  # times as many at each end under nonlinear constraints, where about one in 30 finds a lone island
 _TRIBES = 4096  # numbers for the walkers of one round
 _SAME_MINIMUM = 1e-5  # two basins on one support whose t differ by less are one
 _MOST_REPEATS = 6
@@ -73,30 +88,38 @@ class Search:
         elif not state.trapped and self.engine.m > 1:  # until a shake has paid, one light shake is enough
             level = level._replace(shakes=min(level.shakes, 1), walkers=level.walkers // (3 if level.tabu else 1))
         state = self._pruned(state, level)
-        if state.turn < _MAX_TURNS and not len(state.queue.t) and (level.tabu or level.walkers):
+        busy, spent = len(waiting(state)), state.turn >= _MAX_TURNS
+        narrow, shaken = state.turn > 1 and busy <= _NARROW, not level.shakes or state.calm.min() >= level.shakes
+        # The next level takes up whatever is left to do, unless it only fills the front.
+        overlaps = state.level + 2 < len(self.levels) and self.levels[state.level + 1].moves > 0
+        if spent or (shaken and (not busy or (narrow and overlaps))) or (narrow and self._outgrown(state, _UPHEAVAL)):
+            return self._next_level(state, found, rng), solved
+        if not shaken and (not busy or (narrow and not state.hurried.any())):
             state = self._pruned(self._shake(state, level, rng), level)
-        if state.turn < _MAX_TURNS and len(state.queue.t):
+        if len(waiting(state)):
             state, solved = self._solve(state, level)
             state = self._expand(state, level, rng)
-        elif state.turn >= _MAX_TURNS or not (level.tabu or level.walkers) or state.calm.min() >= level.shakes:
-            return self._next_level(state, found, rng), solved
         return state._replace(turn=state.turn + 1), solved
 
+    def _known(self, state: State) -> Cloud:
+        best = leaders(rows(state.beams, state.beams.miss == 0))
+        return merge(rows(best, nondominated(self.lanes.scaled(state, best.f))))
+
+    def _outgrown(self, state: State, growth: float) -> bool:
+        """Whether the front's extent has changed by so much that the rays, which missed part of it, are laid again."""
+        if self.engine.m == 1 or state.repeats >= _MOST_REPEATS or not len((known := self._known(state)).f):
+            return False
+        return bool(np.abs(np.log(extent(known.f) / state.span)).max() > growth)
+
     def _next_level(self, state: State, found: Cloud, rng: np.random.Generator) -> State:
-        """Measure the front anew. Rays that were laid over another extent missed part of it, and are laid again."""
+        """Measure the front anew, and lay rays over it."""
         state = state._replace(beams=rows(state.beams, state.beams.miss == 0))
         if not len(state.beams.t):
             return state._replace(level=len(self.levels))
         if state.rugged and self.engine.m > 1:
             state = with_true_ends(self.lanes, state)
-        best = leaders(state.beams)
-        known = merge(rows(best, nondominated(self.lanes.scaled(state, best.f))))
-        growth, last = np.abs(np.log(extent(known.f) / state.span)).max(), state.level + 1 == len(self.levels)
-        again = (
-            self.engine.m > 1
-            and state.repeats < _MOST_REPEATS
-            and growth > (_NUDGE if last and self.engine.m == 2 else _UPHEAVAL)
-        )
+        known, last = self._known(state), state.level + 1 == len(self.levels)
+        again = self._outgrown(state, _NUDGE if last and self.engine.m == 2 else _UPHEAVAL)
         if last and not again:
             return state._replace(level=len(self.levels))
         number, state = state.level + (not again), state._replace(repeats=state.repeats + bool(again))
@@ -118,9 +141,13 @@ class Search:
             places(beam_of(queue), queue.t) < np.where(queue.tribe == 0, level.moves, _WALKER_MOVES)
         )
         new = rows(queue, now)
-        shots = newton.run(self.engine, self.lanes.shots(state, new), state.ideal)
-        scaling.check_bounded(self.engine, shots, shots.weights.argmax(axis=1))
         seen = np.sort(np.concatenate([state.seen, new.key + scramble(new.ray)]), kind="stable")
+        lanes = join(state.stragglers, Stragglers(new, newton.with_rows(self.engine, self.lanes.shots(state, new))))
+        left = min(int(_LEFT_BEHIND * len(lanes.shots.z)), _NARROW // 2) if state.turn and level.moves else 0
+        newton.run(self.engine, lanes.shots, state.ideal, left)
+        going = lanes.shots.status == RUNNING
+        state, (new, shots) = state._replace(stragglers=rows(lanes, going)), rows(lanes, ~going)
+        scaling.check_bounded(self.engine, shots, shots.weights.argmax(axis=1))
         state = state._replace(queue=rows(queue, ~now), seen=seen, rugged=state.rugged or bool(shots.stiffness.any()))
         if state.rugged:
             draw_in(self.engine, shots)
@@ -141,8 +168,8 @@ class Search:
     def _admit(self, state: State, new: Entries, level: Level) -> State:
         """Put solved entries in their beams, and offer the good ones to neighbouring rays."""
         old, calm = state.beams, state.calm.copy()
-        gain = bars(old, new.ray, 1) - new.t
-        trapped = state.trapped or bool(((gain > _TRAP) & (calm[new.ray] > 0)).any())
+        gain = np.where(state.hurried[new.ray] & (new.tribe == 0), 0, bars(old, new.ray, 1) - new.t)
+        trapped = state.trapped or bool(((gain > _TRAP) & (calm[new.ray] > 0) & ~state.hurried[new.ray]).any())
         calm[new.ray[gain > (self.margin if self.engine.m == 1 else _STIR)]] = 0
         walked = rows(new, (new.tribe != 0) & (new.t < bars(old, beam_of(new), 1) - self.margin))
         beams = join(new._replace(tribe=0 * new.tribe, expanded=new.tribe != 0), old, walked)
@@ -160,38 +187,33 @@ class Search:
         offers = sent(rows(new, source), near[source, side])
         return state._replace(beams=beams, calm=calm, trapped=trapped, queue=join(state.queue, offers))
 
-    def _propose(self, state: State, parents: Entries, steps: Any, rng: np.random.Generator, broad: Any = 0) -> Entries:
-        """The parents' best single moves, or with `steps` the finds of their tabu searches."""
-        engine, seeds = self.engine, rng.integers(MOST_INTEGER, size=len(parents.t))
-        index, z, change = moves.proposals(
-            engine,
-            self.diagonals,
-            self.lanes.shots(state, parents),
-            seeds,
-            steps + 0 * seeds,
-            broad + 0 * seeds,
-        )
-        if engine.kinked or engine.rows:
-            change = np.where(change > 0, _DOUBT * change, change)
-        source, place = np.nonzero(np.isfinite(change) & np.isfinite(z).all(axis=2))
-        index, z, children = index[source, place], z[source, place], rows(parents, source)
-        key = keys(engine.feasible, index, z) + children.basin
-        t = children.t + change[source, place]
-        # A move that promises to end a miss is worth trying, however good the feasible entries are.
-        mends = (children.miss > 0) & (change[source, place] < -_MENDED * children.miss) & (place < _WALKER_MOVES)
-        return children._replace(index=index, z=z, key=key, t=np.where(mends, -np.inf, t))
+    def _propose(
+        self, state: State, level: Level, parents: Entries, wishes: moves.Wishes, rng: np.random.Generator
+    ) -> Entries:
+        """The parents' best single moves, and the finds of their tabu searches, if those may enter their beams."""
+        engine, doubt = self.engine, _DOUBT if self.engine.kinked or self.engine.rows else 1
+        room = bars(state.beams, beam_of(parents), level.beam) - self.margin - parents.t
+        limit = np.where((parents.miss > 0) | (wishes.broad > 0), np.inf, np.where(room > 0, room / doubt, room))
+        shots = self.lanes.shots(state, parents)
+        source, index, z, change = moves.proposals(engine, self.diagonals, shots, wishes._replace(limit=limit), rng)
+        children = rows(parents, source)
+        key, t = keys(engine.feasible, index, z) + children.basin, children.t + np.where(change > 0, doubt, 1) * change
+        if children.miss.any():  # a move that promises to end a miss is worth trying, however good the others are
+            mends = (children.miss > 0) & (change < -_MENDED * children.miss) & (places(source, change) < _WALKER_MOVES)
+            t = np.where(mends, -np.inf, t)
+        return children._replace(index=index, z=z, key=key, t=t)
 
     def _expand(self, state: State, level: Level, rng: np.random.Generator) -> State:
-        waiting = ~state.beams.expanded
+        fresh, walking = ~state.beams.expanded, state.beams.tribe != 0
         if level.moves and level.focused:
-            waiting &= crossings(state)[state.beams.ray]
-        if not level.moves or not waiting.any():
+            fresh &= crossings(state)[state.beams.ray] | walking
+        if not level.moves or not fresh.any():
             return state
-        walking = (state.beams.tribe != 0) & bool(level.tabu)
-        which = np.concatenate([np.flatnonzero(waiting & walking), np.flatnonzero(waiting & ~walking)])
-        steps = np.where(walking[which], tabu_steps(self.engine) // _WALKER_TABU_SHARE + 1, level.stride)
-        queue = join(state.queue, self._propose(state, rows(state.beams, which), steps, rng))
-        return state._replace(beams=state.beams._replace(expanded=state.beams.expanded | waiting), queue=queue)
+        steps = np.where(
+            walking[fresh] & bool(level.tabu), tabu_steps(self.engine) // _WALKER_TABU_SHARE + 1, level.stride
+        )
+        queue = join(state.queue, self._propose(state, level, rows(state.beams, fresh), moves.Wishes(steps=steps), rng))
+        return state._replace(beams=state.beams._replace(expanded=state.beams.expanded | fresh), queue=queue)
 
     def _shake(self, state: State, level: Level, rng: np.random.Generator) -> State:
         """Look for supports that no chain of improving swaps leads to."""
@@ -206,15 +228,22 @@ class Search:
         turns = np.repeat(np.arange(len(best.t)), np.where(best.ray < engine.m, _END_TURNS, 1))
         if level.tabu and len(turns):
             parents = rows(best, np.repeat(turns, level.tabu))
-            queue.append(self._propose(state, parents, tabu_steps(engine), rng))
+            queue.append(self._propose(state, level, parents, moves.Wishes(steps=tabu_steps(engine)), rng))
         doubted = engine.rows or not (engine.program.quadratic or engine.kinked)
         if level.moves and doubted and not state.level and len((ends := rows(best, best.ray < engine.m)).t):
             # An end may lie far out, where the curvature has faded, and a variable gains much more than is predicted.
             each = np.arange(len(ends.t) * BROAD_PARTS)
-            untrusted = self._propose(state, rows(ends, each // BROAD_PARTS), 0, rng, 1 + each % BROAD_PARTS)
+            untrusted = self._propose(
+                state, level, rows(ends, each // BROAD_PARTS), moves.Wishes(broad=1 + each % BROAD_PARTS), rng
+            )
             queue.append(sent(untrusted, untrusted.ray))
         if level.walkers and len(turns):
             ray = best.ray[np.resize(rng.permutation(turns), -(-level.walkers * len(best.t) // len(state.anchors)))]
+            if engine.limits:
+                # Constraints break the supports into islands. A ray in the middle is shown them by its neighbours on
+                # both sides, but an end may lie on one that no chain of better supports leads to.
+                more = level.walkers * (1 if engine.limits.linear else _CURVED_WALKERS)
+                ray = np.append(ray, best.ray[best.ray < engine.m].repeat(more))
             among = np.searchsorted(elite.ray, ray), np.searchsorted(elite.ray, ray, "right")
             parents, mates = rows(elite, rng.integers(*among)), rows(elite, rng.integers(*among))
             index, z = starting.project(engine, offspring(engine, parents, mates, state.rugged, rng))
@@ -222,8 +251,10 @@ class Search:
             tribe = 1 + np.arange(len(ray)) + _TRIBES * state.turn
             walkers = sent(parents, ray)._replace(index=index, z=z, key=scramble(-tribe), tribe=tribe)
             queue.append(in_new_basins(walkers, tribe + (state.level << 32)) if state.rugged else walkers)
-        beams = join(rows(beams, beams.tribe == 0), rows(elite, elite.tribe != 0))
-        return state._replace(beams=beams, queue=join(*queue), calm=state.calm + 1)
+        alive = np.isin(beams.tribe, [0, *state.queue.tribe, *state.stragglers.entries.tribe])
+        beams = join(rows(beams, alive), rows(elite, ~np.isin(elite.tribe, beams.tribe[alive])))
+        hurried = np.isin(np.arange(len(state.calm)), waiting(state))
+        return state._replace(beams=beams, queue=join(*queue), calm=state.calm + 1, hurried=hurried)
 
     def result(self, state: State) -> tuple[Cloud, bool]:
         """The front, and whether its points are stationary."""

@@ -1,108 +1,103 @@
 """Tabu search over swaps on a quadratic model. A step costs O(pool × s) and never calls the objectives."""
 
-from typing import NamedTuple
+import numpy as np
 
-import jax.numpy as jnp
-from jax import Array, lax
+from .._engine import Engine, rows
+from .._sets import mix, qp
+from .local_models import HessianRows, LocalModel, units_of
+from .swaps import Proposals
 
 LEGS = 4
 _LONGEST_TENURE = 12  # swaps for which a variable that left stays out
+_NEVER = 2**30
 
 
-class Tableau(NamedTuple):
-    """A quadratic minimised on a support J of w slots, within a pool of p variables."""
+class Walk:
+    """Some lanes' models, each swept from support to support. `value` is the change since the start."""
 
-    place: Array  # (w,) each slot's place in the pool; p if it is empty
-    z: Array  # (w,) the minimiser
-    inverse: Array  # (w, w) A = (H_JJ)⁻¹
-    coupling: Array  # (w, p) A·H[J, :]
-    gradient: Array  # (p,) at the minimiser
-    curvature: Array  # (p,) the diagonal of H − H[:, J]·A·H[J, :]
+    def __init__(self, engine: Engine, index: np.ndarray, model: LocalModel, hessian: HessianRows, lanes: np.ndarray):
+        self._hessian, self._lanes, self._each = hessian, lanes, np.arange(len(lanes))
+        self._model = own = rows(model._replace(rows=model.z, barred=model.z), lanes)
+        self.place, self.z, self.value = own.place, own.z, np.zeros(len(lanes))
+        self._out_until = np.where(own.pool < engine.n, 0, _NEVER)
+        lane, slot = (index[lanes] < engine.n).nonzero()
+        self._out_until[lane, own.place[lane, slot]] = _NEVER
+        self._in_until = np.where(units_of(engine, index[lanes]) < len(engine.feasible.members), 0, _NEVER)
+        self._scratch = np.empty((2, *own.coupling.shape))
 
+    def _best_slots(self, pull: np.ndarray, ratio: np.ndarray, barred: np.ndarray, count: int) -> np.ndarray:
+        own, (slopes, curvatures) = self._model, self._scratch
+        np.multiply(own.coupling, pull[..., None], out=slopes)
+        slopes -= own.gradient[:, None]
+        slopes *= slopes
+        np.square(own.coupling, out=curvatures)
+        curvatures *= ratio[..., None]
+        curvatures += np.where(barred, np.inf, np.maximum(own.curvature, own.floor))[:, None]
+        slopes /= curvatures
+        return np.where(self._in_until <= count, self.z * pull - slopes.max(axis=2), np.inf).argmin(axis=1)
 
-def _random(seed: Array, counter: Array, stream: int, limit: int | Array) -> Array:
-    """An integer below the limit, from the finaliser of MurmurHash3, which compiles to almost nothing."""
-    key = seed.astype(jnp.uint32) + (4 * counter + stream).astype(jnp.uint32) * jnp.uint32(0x9E3779B9)
-    key = (key ^ (key >> 16)) * jnp.uint32(0x85EBCA6B)
-    key = (key ^ (key >> 13)) * jnp.uint32(0xC2B2AE35)
-    return (key >> 8).astype(jnp.int32) % limit
+    def swap(self, count: int, kicked: np.ndarray, dice: np.ndarray) -> None:
+        """The best swap that undoes no recent one, or where `kicked` a random one.
+
+        `dice` are a random slot, place, and two tenures for each lane.
+        """
+        own, each, z, pivots = self._model, self._each, self.z, qp.diagonal(self._model.inverse)
+        ratio, barred = np.where(pivots > 0, 1 / pivots, 0), self._out_until > count
+        i = np.where(kicked, dice[0], self._best_slots(ratio * z, ratio, barred, count))
+        a, c, out = own.inverse[each, i], own.coupling[each, i], ratio[each, i, None]
+        pull = out * z[each, i, None]
+        gradient, curvature = own.gradient - c * pull, own.curvature + c * c * out
+        gains = np.where((curvature > own.floor) & ~barred, gradient * gradient / curvature, -np.inf)
+        j = np.where(kicked, dice[1], gains.argmax(axis=1))
+        change = (z[each, i] * pull[:, 0] - gains[each, j]) / 2
+        valid = (self._in_until[each, i] < _NEVER) & np.isfinite(change)
+        # Sweep slot i out, then variable j in. An invalid swap has both ratios 0, and changes nothing.
+        into, out, pull = (
+            np.where(valid, 1 / curvature[each, j], 0)[:, None],
+            out * valid[:, None],
+            pull * valid[:, None],
+        )
+        row, shared = self._hessian(self._lanes, j[:, None])[:, 0], c[each, j, None] * out
+        column = row - mix(row[each[:, None], self.place], own.coupling) + shared * c
+        u, amount = own.coupling[each, :, j] - a * shared, -gradient[each, j, None] * into
+        u[each, i] = -1
+        pair = np.stack([a, u], axis=2)
+        z -= a * pull + u * amount
+        own.inverse[...] -= pair @ np.stack([a * out, -u * into], axis=1)
+        own.coupling[...] -= np.matmul(pair, np.stack([c * out, column * into], axis=1), out=self._scratch[0])
+        own.gradient[...] += column * amount - c * pull
+        own.curvature[...] += c * c * out - column * column * into
+        lane, i, j = each[valid], i[valid], j[valid]
+        self._out_until[lane, self.place[lane, i]], self._out_until[lane, j] = count + dice[2, valid], _NEVER
+        self._in_until[lane, i], self.place[lane, i] = count + dice[3, valid], j
+        self.value[valid] += change[valid]
 
 
 def search(
-    start: Tableau,
-    hessian: Array,
-    floor: Array,
-    leaving: Array,
-    entering: Array,
-    sizes: tuple[Array, Array],
-    seed: Array,
-    steps: Array,
-) -> tuple[Array, Array, Array]:
-    """The best support other than the start in each of `LEGS` legs: its change in value, places and values.
+    engine: Engine,
+    index: np.ndarray,
+    model: LocalModel,
+    hessian: HessianRows,
+    lanes: np.ndarray,
+    steps: int,
+    rng: np.random.Generator,
+) -> Proposals:
+    """For each of the `lanes`, the best support other than the start in each of `LEGS` legs.
 
-    A leg is a few random swaps, then `steps` best swaps that do not undo a recent one. `leaving` (w,) and
-    `entering` (p,) say which slots and variables may move, and `sizes` counts those that are not padding.
+    A leg is a few random swaps, and then best ones, `steps` in all.
     """
-    width, pool = start.coupling.shape
-    (inside, outside), slots, places = sizes, jnp.arange(width), jnp.arange(pool)
-
-    def swap(count: Array, state: tuple) -> tuple:
-        now, value, out_until, in_until, best = state
-        leg, age = count // steps, count % steps
-        pivots = jnp.diagonal(now.inverse)
-        ratio = jnp.where(pivots > 0, 1 / pivots, 0)
-        pull = ratio * now.z
-
-        def changes(coupling: Array, pull: Array, ratio: Array, z: Array) -> Array:
-            curvature = now.curvature + coupling * coupling * ratio
-            change = (z * pull - (now.gradient - coupling * pull) ** 2 / curvature) / 2
-            return jnp.where((curvature > floor) & (out_until <= count), change, jnp.inf)
-
-        kicked = age < _random(seed, leg, 0, jnp.minimum(inside, steps // 3) + 1)
-        by_slot = changes(now.coupling, pull[:, None], ratio[:, None], now.z[:, None]).min(axis=1)
-        i = jnp.where(
-            kicked, _random(seed, count, 1, inside), jnp.where(leaving & (in_until <= count), by_slot, jnp.inf).argmin()
-        )
-        a, c = now.inverse[i], now.coupling[i]
-        by_place = changes(c, pull[i], ratio[i], now.z[i])
-        j = jnp.where(kicked, _random(seed, count, 2, inside + outside), by_place.argmin())
-        valid = leaving[i] & jnp.isfinite(by_place[j])
-        # Sweep slot i out, then variable j in. An invalid swap has both ratios 0, and changes nothing.
-        out, pull = jnp.where(valid, ratio[i], 0), jnp.where(valid, pull[i], 0)
-        gradient, curvature = now.gradient - c * pull, now.curvature + c * c * out
-        into = jnp.where(valid, 1 / curvature[j], 0)
-        u = jnp.where(slots == i, 0, now.coupling[:, j] - a * c[j] * out)
-        row = hessian[j]
-        column = row - u @ hessian.at[now.place].get(mode="clip")
-        w, amount = u - (slots == i), -gradient[j] * into
-        new = Tableau(
-            jnp.where(valid & (slots == i), j, now.place).astype(now.place.dtype),
-            now.z - a * pull - w * amount,
-            now.inverse - a[:, None] * (a * out) + w[:, None] * (w * into),
-            now.coupling - a[:, None] * (c * out) - w[:, None] * (column * into),
-            gradient + column * amount,
-            curvature - column * column * into,
-        )
-        value += jnp.where(valid, by_place[j], 0)
-        tenure = 1 + _random(seed, count, 3, jnp.clip(outside // 2, 1, _LONGEST_TENURE))
-        out_until = jnp.where(valid & (places == now.place[i]), count + 1 + tenure, out_until)
-        out_until = jnp.where(valid & (places == j), never, out_until)
-        in_until = jnp.where(slots == i, count + 1 + tenure % (1 + jnp.minimum(3, inside // 3)), in_until)
-        record = (
-            (jnp.arange(LEGS) == leg) & (value < best[0]) & (jnp.abs(value) > 64 * jnp.finfo(value.dtype).eps ** 0.75)
-        )
-        best = (
-            jnp.where(record, value, best[0]),
-            *(jnp.where(record[:, None], *pair) for pair in zip((new.place, new.z), best[1:])),
-        )
-        return new, value, out_until, in_until, best
-
-    never = jnp.iinfo(jnp.int32).max
-    zero = 0 * seed  # from the lane's own data, so that `vmap` traces the loop once
-    best = (
-        jnp.full(LEGS, jnp.inf, start.z.dtype) + zero,
-        jnp.tile(start.place, (LEGS, 1)),
-        jnp.tile(start.z, (LEGS, 1)),
+    lanes, (width, pool) = lanes.repeat(LEGS), model.coupling.shape[1:]
+    walk, k = Walk(engine, index, model, hessian, lanes), len(lanes)
+    values, places, z = np.full(k, np.inf), np.zeros((k, width), int), np.zeros((k, width))
+    tenure, kicks = (
+        1 + min(max((pool - width) // 2, 1), _LONGEST_TENURE),
+        rng.integers(min(width, steps // 3) + 1, size=k),
     )
-    clocks = jnp.where(entering, 0, never).astype(jnp.int32), jnp.full(width, zero)
-    return lax.fori_loop(0, LEGS * steps, swap, (start, zero.astype(start.z.dtype), *clocks, best))[-1]
+    dice = rng.integers([[0], [0], [2], [1]], [[width], [pool], [tenure + 1], [2 + min(3, width // 3)]], (steps, 4, k))
+    for count in range(steps):
+        walk.swap(count, count < kicks, dice[count])
+        record = ((walk.value < values) & (np.abs(walk.value) > 64 * engine.eps**0.75)).nonzero()[0]
+        values[record], places[record], z[record] = walk.value[record], walk.place[record], walk.z[record]
+    found = np.isfinite(values)
+    supports = model.pool[lanes[found, None], places[found]].astype(np.int32)
+    return Proposals(lanes[found], supports, z[found].astype(engine.dtype), values[found])

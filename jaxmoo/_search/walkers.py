@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._engine import Engine
-from .._local import Shot
+from .._local import Shot, outputs
 from .beams import Entries
 
 _CROSSED = 0.5  # the share of walkers that mix two supports, each giving half
@@ -49,7 +49,7 @@ def draw_in(engine: Engine, shots: Shot) -> None:
     ):
         return
     index, z = shots.index[large], shots.z[large] * 2.0 ** -np.round(np.log2(size[large, None]))
-    allowed = (z == 0) | (feasible.entry(z, np.minimum(index, engine.n - 1), np) == z)
-    f = engine.evaluate(engine.dense(index, z))
+    allowed = (z == 0) | (feasible.entry(z, np.minimum(index, engine.n - 1)) == z)
+    f = outputs.objectives(engine, index, z)
     same = allowed.all(axis=1) & np.isclose(f, shots.f[large], rtol=engine.eps**0.75, atol=0).all(axis=1)
     shots.z[large[same]], shots.f[large[same]] = z[same], f[same]

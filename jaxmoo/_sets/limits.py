@@ -2,9 +2,7 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 _REMOTE = 1e3  # times a row's coefficients: a limit so far from its other one, at 0, says nothing of the row's size
 
@@ -15,7 +13,7 @@ def tolerance(dtype: Any) -> float:
 
 
 class Walls(NamedTuple):
-    """What a kernel needs: the limits (k,), in units of `size`."""
+    """The limits (k,), in units of `size`."""
 
     low: Any
     high: Any
@@ -24,9 +22,9 @@ class Walls(NamedTuple):
     distances: Any  # (d, k) a 1 at each row that is Σ|x − c|
     centres: Any  # (d, n) their c, in the user's units
 
-    def missed(self, c: Array) -> Array:
+    def missed(self, c: np.ndarray) -> np.ndarray:
         """How far each value is above its limits, or below them if negative."""
-        return c - jnp.clip(c, self.low, self.high)
+        return c - np.minimum(np.maximum(c, self.low), self.high)
 
 
 class Limits(NamedTuple):

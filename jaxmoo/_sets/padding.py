@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .feasible import Feasible
+from .feasible import FEW_UNITS, Feasible
 
 _LARGEST_PADDED = 1024  # beyond this, solving takes longer than compiling
 
@@ -16,20 +16,22 @@ def _rounded(size: int, step: int) -> int:
     return -(-size // step) * step if size <= _LARGEST_PADDED else size
 
 
+def padded_width(feasible: Feasible, costly: bool) -> int:
+    """Of a sparse point in a kernel. For a costly function, empty slots would cost more than compiling again."""
+    return _rounded(feasible.width, 2 if costly else 5 if feasible.width <= 30 else 8)  # people choose s in fives
+
+
 def padded(feasible: Feasible) -> Feasible:
-    """The same set, with further variables that stay at 0 and further slots that stay empty."""
-    n, free, units = feasible.n, len(feasible.free), len(feasible.members)
-    size = _rounded(n, 8)
-    width = _rounded(feasible.width, 5 if feasible.width <= 30 else 8)  # people choose s in fives
+    """The same set, with further variables that stay at 0."""
+    n, units, size = feasible.n, len(feasible.members), _rounded(feasible.n, 8)
     extra = np.arange(n, size, dtype=np.int32)
 
-    def longer(values: Any, length: int = size, fill: Any = 0) -> np.ndarray:
-        return np.concatenate([values, np.full(length - len(values), fill, values.dtype)])
+    def longer(values: Any) -> np.ndarray:
+        return np.concatenate([values, np.zeros(size - n, values.dtype)])
 
     members = np.full((units + len(extra), feasible.members.shape[1]), size, np.int32)
     members[:units], members[units:, 0] = np.where(feasible.members < n, feasible.members, size), extra
     unit = np.concatenate([np.where(feasible.unit < units, feasible.unit, len(members)), units + extra - n])
-    index, z = feasible.witness
     return dataclasses.replace(
         feasible,
         low=longer(feasible.low),
@@ -38,10 +40,8 @@ def padded(feasible: Feasible) -> Feasible:
         forced=longer(feasible.forced),
         unit=unit.astype(np.int32),
         members=members,
-        witness=(longer(np.where(index < n, index, size).astype(np.int32), width, size), longer(z, width)),
+        witness=longer(feasible.witness),
         s=np.int32(feasible.s),
-        variables=np.int32(n),
-        slots=np.int32(feasible.width),
-        width=width,
-        most_units=feasible.s if feasible.grouped else min(width - free, len(members)),
+        width=None,
+        most_units=len(members) if len(members) <= FEW_UNITS else min(_rounded(feasible.s, 32), len(members)),
     )

@@ -5,20 +5,22 @@ import numpy as np
 from .feasible import Feasible
 
 
+def gathered(feasible: Feasible, used: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Sparse form (k, w) of dense pairs (k, n)."""
+    index = np.argsort(~used, axis=1, kind="stable")[:, : feasible.width]
+    kept = np.take_along_axis(used, index, 1)
+    z = np.where(kept, np.take_along_axis(x, index, 1), np.zeros((), x.dtype))
+    return np.where(kept, index, feasible.n).astype(np.int32), z
+
+
 def compress(feasible: Feasible, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Sparse form (k, w) of feasible points (k, n): their nonzero units and the free variables."""
-    used = np.zeros((len(x), len(feasible.members) + 1), bool)
-    rows, columns = np.nonzero(x)
-    used[rows, feasible.unit[columns]] = used[:, -1] = True
-    inside = used[:, feasible.unit]
-    index = np.argsort(~inside, axis=1, kind="stable")[:, : feasible.width]
-    kept = np.take_along_axis(inside, index, 1)
-    return np.where(kept, index, feasible.n).astype(np.int32), np.take_along_axis(x, index, 1)
+    return gathered(feasible, feasible.of_units(feasible.per_unit(x != 0) > 0), x)
 
 
 def violation(feasible: Feasible, x: np.ndarray) -> str | None:
     """What keeps one point (n,) from being feasible, if anything."""
-    used = int((feasible.per_unit(x != 0, np) > 0).sum())
+    used = int((feasible.per_unit(x != 0) > 0).sum())
     slack = max(1e-9, 100 * np.finfo(x.dtype).eps) * max(1.0, np.abs(x).sum())
     if used > feasible.s:
         return f"it has {used} nonzero {feasible.noun} and s is {feasible.s}"

@@ -25,7 +25,7 @@ def find_witness(feasible: Feasible) -> np.ndarray:
         return x
     side = np.sign(feasible.total - x.sum())
     room = np.minimum(np.abs((feasible.high if side > 0 else feasible.low) - x), _ENDLESS)
-    keys = np.where(feasible.per_unit(feasible.forced, np) > 0, np.inf, feasible.per_unit(room, np))
+    keys = np.where(feasible.per_unit(feasible.forced) > 0, np.inf, feasible.per_unit(room))
     order = np.concatenate([feasible.free, feasible.members[np.argsort(-keys, kind="stable")[: feasible.s]].ravel()])
     order = order[order < feasible.n]
     order = order[room[order] > 0]
@@ -74,7 +74,7 @@ def _fill(feasible: Feasible, x: np.ndarray, chosen: np.ndarray, low: np.ndarray
 def _topped_up(feasible: Feasible, x: np.ndarray) -> np.ndarray | None:
     """Make up a rest of the total that was too small for the solver to see, with variables that are still 0."""
     while abs(rest := feasible.total - x.sum()) > tolerance(float) * np.abs(x).sum():
-        used = np.append(feasible.per_unit(x != 0, np) > 0, True)
+        used = np.append(feasible.per_unit(x != 0) > 0, True)
         allowed = (x == 0) & (used[feasible.unit] | (used[:-1].sum() < feasible.s)) & (feasible.least <= abs(rest))
         gains = np.clip(rest, feasible.low, feasible.high) * allowed
         if not gains[i := np.abs(gains).argmax()]:

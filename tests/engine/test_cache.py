@@ -60,15 +60,7 @@ def test_another_s_compiles_nothing_and_another_function_only_its_own_kernels(tr
         oracles.assert_on_target(front.f, oracles.exact_front(*data, s))
     assert not traced
     jaxmoo.solve(jaxmoo.Problem(lambda x: (jnp.cosh(x - 1).sum(), x @ x), 9, 3), points=20)
-    assert sorted(traced) == [
-        "descent_round",
-        "expansion",
-        "local_slopes",
-        "newton_round",
-        "slopes",
-        "slopes",
-        "values",
-    ]
+    assert sorted(traced) == ["expansion", "local_expansion", "local_slopes", "local_values", "slopes", "slopes"]
 
 
 def test_a_solve_from_disk_traces_nothing_and_gives_the_same_front(restart, traced):

@@ -39,6 +39,9 @@ stopped = jaxmoo.solve(oracles.small_problem(), callback=lambda front: rank == 1
 assert stopped.status == "stopped"
 multihost_utils.sync_global_devices("saved")
 jaxmoo.solve(oracles.small_problem(), **options).save(f"{path}/{rank}.npz")
+solved = jaxmoo._sets.qp.solved  # as on a processor that rounds differently
+jaxmoo._sets.qp.solved = lambda *arrays: solved(*arrays) * (1 + rank * 1e-12)
+jaxmoo.solve(oracles.small_problem(), points=300, devices=jax.devices()).save(f"{path}/apart-{rank}.npz")
 """
 
 
@@ -66,33 +69,37 @@ def test_two_processes_stop_together_and_get_the_same_front(tmp_path):
             process.kill()
     np.testing.assert_array_equal(jaxmoo.load(tmp_path / "0.npz").x, jaxmoo.load(tmp_path / "1.npz").x)
     assert_same_front(tmp_path / "0.npz")
+    np.testing.assert_array_equal(*(jaxmoo.load(tmp_path / f"apart-{rank}.npz").x for rank in "01"))
+    assert_same_front(tmp_path / "apart-1.npz")
 
 
 @pytest.mark.parametrize("constraints", [{}, {"bounds": (-1, 1), "total": 1, "min_size": 0.1}])
 def test_every_kernel_lowers_for_cuda_with_no_host_callback(monkeypatch, constraints):
     lowered, lower = {}, Placement.lower
 
-    def export_too(self, batch, arrays, settings, rows, dtype):
-        inputs = [jax.ShapeDtypeStruct(shape, dtype) for shape in (settings, *rows)]
-        lowered[batch.__name__] = jax.export.export(jax.jit(batch), platforms=["cuda"])(*arrays, *inputs).mlir_module()
-        return lower(self, batch, arrays, settings, rows, dtype)
+    def export_too(self, batch, shared, lanes):
+        inputs = [jax.ShapeDtypeStruct(*kind) for kind in shared + lanes]
+        lowered[batch.__name__] = jax.export.export(jax.jit(batch), platforms=["cuda"])(*inputs).mlir_module()
+        return lower(self, batch, shared, lanes)
 
     monkeypatch.setenv("JAXMOO_CACHE", "off")
     monkeypatch.setattr(compiler, "_generic", collections.OrderedDict())
     monkeypatch.setattr(Placement, "lower", export_too)
     monkeypatch.setattr(jaxmoo._local.scaling, "_EXACT_WORK", 0)
     n = 120 if constraints else 5  # a large n has kernels of its own
-    problem = jaxmoo.Problem(oracles.quadratics, n, 2, args=oracles.random_data(n, 2, 0), **constraints)
+
+    def objectives(x, data):
+        return oracles.quadratics(x, data) + jax.numpy.cosh(x).sum()
+
+    problem = jaxmoo.Problem(objectives, n, 2, args=oracles.random_data(n, 2, 0), **constraints)
     x = jaxmoo.solve(problem, points=10).x[0]
-    expected = {"projection", "values", "slopes", "mospd_descend", "mospd_alternate", "moiht_step", "descent_round"}
-    expected |= {"newton_round", "propose"}
+    expected = {"slopes", "local_slopes", "local_values", "local_expansion", "mospd_step", "moiht_step", "descent_step"}
     if constraints:
-        jaxmoo.mosd(problem, x, time_limit=0)
-        expected |= {"sampled_derivatives", "spectral_norm", "shortlist", "projection_gap", "sparse_values"}
+        jaxmoo.mosd(problem, x, max_iter=1)
+        expected |= {"sampled_derivatives", "spectral_norm", "gradient", "pool_expansion", "descent_round", "values"}
     else:
         jaxmoo.theta(problem, x)
-        jaxmoo.theta_j(problem, x, np.flatnonzero(x))
         jaxmoo.scalarize(problem, solver="gss", weights=[1, 1])
-        expected |= {"expansion", "direction", "support_direction", "screen", "line_minimum"}
+        expected |= {"expansion", "direction", "along_slot"}
     assert set(lowered) >= expected
     assert not [name for name, text in lowered.items() if re.search(r"custom_call @\w*(callback|lapack)", text)]

@@ -12,7 +12,7 @@ from jax import lax
 
 import jaxmoo
 from jaxmoo._problem import condensing, judge
-from jaxmoo._program import folding, tracing, windows
+from jaxmoo._program import folding, rules, tracing
 from jaxmoo._program.kinks import rewriting
 
 CENTRE = np.array([2.0, -0.5, 1.0])
@@ -26,7 +26,7 @@ PLANTED = {
     "flattened": (distance, lambda patch: patch.setitem(folding._ARITHMETIC, "mul", np.add)),
     "supports": (
         lambda x: distance(x) + 0.1 * jnp.cos(x).sum() - 0.1 * jnp.sin(x + np.pi / 2).sum(),
-        lambda patch: patch.setattr(windows, "_KEEPS_ZERO", windows._KEEPS_ZERO | {"cos"}),
+        lambda patch: patch.setattr(rules, "_KEEPS_ZERO", rules._KEEPS_ZERO | {"cos"}),
     ),
     "kinks": (
         lambda x: distance(x) + jnp.maximum(x - 9, 0).sum(),

@@ -11,7 +11,7 @@ from jax.experimental import sparse
 from oracles import quadratics
 
 import jaxmoo
-from jaxmoo._program import precision, tracing, windows
+from jaxmoo._program import precision, rules, tracing
 
 CENTRE = np.zeros(3)
 WEIGHT = 1.0
@@ -105,7 +105,7 @@ A = np.random.default_rng(0).normal(size=(4, 7))
     ],
 )
 def test_a_function_restricted_to_a_support_is_the_same_function(function, monkeypatch):
-    monkeypatch.setattr(windows, "_PATCH_FROM", 0)
+    monkeypatch.setattr(rules, "_PATCH_FROM", 0)
     problem, rng = jaxmoo.Problem(function, 7, 3), np.random.default_rng(0)
     with precision(problem.dtype):
         for index in ([0, 3, 6, 7], [5, 7, 1, 2]):

@@ -12,7 +12,7 @@ import pytest
 from jax import lax
 
 from jaxmoo import Problem
-from jaxmoo._program import precision, windows
+from jaxmoo._program import precision, rules
 
 KEPT = np.array([True, False, True, True])
 
@@ -130,12 +130,12 @@ def check(seed):
 
 @pytest.mark.parametrize("seed", range(len(LAYERS)))
 def test_composed_functions_have_the_values_and_gradients_of_plain_jax(seed, monkeypatch):
-    monkeypatch.setattr(windows, "_PATCH_FROM", 0)
+    monkeypatch.setattr(rules, "_PATCH_FROM", 0)
     check(seed)
 
 
 if __name__ == "__main__":
-    windows._PATCH_FROM = 0
+    rules._PATCH_FROM = 0
     for seed in range(*map(int, sys.argv[1:])):
         try:
             check(seed)

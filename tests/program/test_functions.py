@@ -19,7 +19,7 @@ from jax.interpreters import ad, mlir
 
 import jaxmoo
 from jaxmoo import Problem
-from jaxmoo._engine import Objectives
+from jaxmoo._engine.model import Objectives
 from jaxmoo._program import scope
 
 POINT = np.array([0.5, -1.0, 2.0, 0.25])

@@ -70,6 +70,17 @@ def test_a_rate_of_decay_is_recovered(path):
     np.testing.assert_allclose(front.x, [[-0.7, 0]], atol=1e-3)
 
 
+def test_a_failed_check_inside_a_librarys_primitive_is_nan():
+    lineax = pytest.importorskip("lineax")
+
+    def solution(x):
+        return lineax.linear_solve(lineax.MatrixLinearOperator(jnp.diag(x)), jnp.ones(2)).value
+
+    np.testing.assert_array_equal(
+        jaxmoo.Problem(solution, 2, 2).evaluate([[2, 4], [1, 0]]), [[0.5, 0.25], [np.nan] * 2]
+    )
+
+
 def on_the_host(function, x):
     call = jax.custom_jvp(lambda x: jax.pure_callback(function, jax.ShapeDtypeStruct(x.shape, x.dtype), x))
     call.defjvps(lambda tangent, *_: tangent)

@@ -239,11 +239,25 @@ def test_gurobi_prints_nothing(capfd):
     assert capfd.readouterr() == ("", "")
 
 
+def test_the_search_of_a_quadratic_calls_no_device(monkeypatch):
+    calls, fetch, advance = [], Placement.fetch, jaxmoo._search.Search.advance
+
+    def watched(*args):
+        with monkeypatch.context() as patch:
+            patch.setattr(Placement, "fetch", lambda *args: calls.append(1) or fetch(*args))
+            return advance(*args)
+
+    monkeypatch.setattr(jaxmoo._search.Search, "advance", watched)
+    oracles.assert_on_target(jaxmoo.solve(small_problem()).f, oracles.exact_front(*oracles.random_data(10, 2, 0), 3))
+    assert not calls
+
+
 def test_transfers_grow_with_rounds_and_not_with_iterations(monkeypatch):
     calls, call = [], Placement.fetch
     monkeypatch.setattr(Placement, "fetch", lambda *args: calls.append(1) or call(*args))
     problem = jaxmoo.Problem(oracles.quadratics, 10, 3, args=oracles.random_data(10, 2, 0))
     counts = {}
+    jaxmoo.lipschitz(problem)  # its first use checks the function
     for steps in (10, 150, 1500):
         calls.clear()
         points = jaxmoo.moiht(problem, np.arange(10.0), L=1e5, max_iter=steps)

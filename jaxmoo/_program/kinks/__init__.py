@@ -4,5 +4,3 @@ Newton's method follows the stand-ins as their widths shrink. Values that a user
 """
 
 from .rewriting import Kink, smoothed
-
-__all__ = ["Kink", "smoothed"]

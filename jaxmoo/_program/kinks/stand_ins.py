@@ -101,27 +101,27 @@ _largest_sum.defjvp(lambda primals, tangents: (_largest_sum(*primals), _shares(*
 
 def _stretch_sums(y: Array, w: Array, counts: tuple[int, ...]) -> Array:
     """The smooth sums of a vector's entries, in falling order, before, between and after the cuts at `counts`."""
-    y, ks = jnp.clip(y, -_INFINITE, _INFINITE), np.array(counts)
-    fixed = lax.stop_gradient(y)
+    given, ks = jnp.clip(y, -_INFINITE, _INFINITE), np.array(counts)
+    fixed = lax.stop_gradient(given)
     size = jnp.where(jnp.abs(fixed) < _INFINITE, jnp.abs(fixed), 0).max() + w
     # Float32 has a fast path, and this is only a start.
     top = lax.top_k((fixed / size).astype(np.float32), max(counts) + 1)[0].astype(y.dtype)
-    top = jnp.clip(top * size, -_INFINITE, _INFINITE)
-    above, below = top[ks - 1], top[ks]
+    above, below = (jnp.clip(top[places], -2, 2) * size for places in (ks - 1, ks))
     # An entry that is masked with a huge number would take all digits, so what lies far beyond the cuts is kept apart.
     near = jnp.where(jnp.abs(above) < jnp.abs(below), above, below)
     low, high = near[-1] - jnp.abs(near[-1]) - _FELT * w, near[0] + jnp.abs(near[0]) + _FELT * w
-    over, under, y = (
-        jnp.where(y > high, y - high, 0).sum(),
-        jnp.where(y < low, y - low, 0).sum(),
-        jnp.clip(y, low, high),
-    )
+    y = jnp.clip(given, low, high)
+    over, under = jnp.where(given > high, given - high, 0).sum(), jnp.where(given < low, given - low, 0).sum()
 
     def one(k: Array, above: Array, below: Array) -> Array:
         return _largest_sum(y, _threshold(lax.stop_gradient(y), w, k, above, below), w, k)
 
-    sums = jax.vmap(one)(jnp.asarray(ks, y.dtype), jnp.clip(above, low, high), jnp.clip(below, low, high))
-    return jnp.concatenate([sums[:1] + over, jnp.diff(sums), y.sum() - sums[-1:] + under])
+    sides = (
+        jnp.clip(jnp.where(jnp.abs(top[at]) > 2, top[at] * np.inf, top[at] * size), low, high) for at in (ks - 1, ks)
+    )
+    sums = jax.vmap(one)(jnp.asarray(ks, y.dtype), *sides)
+    stretches = jnp.where(top[ks - 1] < -2, -_INFINITE, jnp.concatenate([sums[:1] + over, jnp.diff(sums)]))
+    return jnp.concatenate([stretches, y.sum() - sums[-1:] + under])
 
 
 def soft_descending(y: Array, w: Array, *, axis: int, cuts: tuple[int, ...]) -> Array:
@@ -142,7 +142,9 @@ def soft_descending(y: Array, w: Array, *, axis: int, cuts: tuple[int, ...]) -> 
 
 def soft_sort(y: Array, w: Array, **layout: Any) -> Array:
     """The same for a sort, which puts NaN above all numbers."""
-    return soft_descending(jnp.where(jnp.isnan(y), np.inf, y), w, **layout)
+    falling, gaps = soft_descending(jnp.where(jnp.isnan(y), np.inf, y), w, **layout), jnp.isnan(y)
+    ranks = lax.broadcasted_iota(np.int32, falling.shape, layout["axis"])
+    return jnp.where(ranks < gaps.sum(layout["axis"], keepdims=True), np.nan, falling)
 
 
 def soft_extreme(y: Array, w: Array, *, axes: tuple[int, ...], sign: int) -> Array:
