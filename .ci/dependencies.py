@@ -9,12 +9,12 @@ from pathlib import Path
 
 
 def floors() -> dict[str, str | None]:
-    """Each dependency's least version, extras included. The linters have none."""
+    """Each dependency's least version, extras included. The linters, and libraries only tried in tests, have none."""
     project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
     groups = [project["dependencies"], *project["optional-dependencies"].values()]
     found: dict[str, str | None] = {}
     for requirement in (entry for group in groups for entry in group if not entry.startswith(f"{project['name']}[")):
-        match = re.fullmatch(r"([\w.-]+)(?:>=([\d.]+))?", requirement)
+        match = re.fullmatch(r"([\w.-]+)(?:>=([\d.]+))?", requirement.partition(";")[0])
         if match is None:
             sys.exit(f"Cannot read a floor from {requirement!r}; write name>=version.")
         found[match[1]] = match[2]
