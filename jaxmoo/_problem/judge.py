@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._common import log, warn
-from .._engine import Cloud, Engine, Task, cloud, merge, rows, within
+from .._engine import Cloud, Engine, Task, merge, rows, within
 from .._local import kink_sizes, outputs
 from .._program import Program, on_host
 from .._sets import Feasible, compress
