@@ -116,7 +116,9 @@ class Search:
         state = state._replace(beams=rows(state.beams, state.beams.miss == 0))
         if not len(state.beams.t):
             return state._replace(level=len(self.levels))
-        if state.rugged and self.engine.m > 1:
+        # The lanes may have met no negative curvature by luck, so any curved problem has its ends followed once.
+        curved = not (self.engine.program.quadratic or self.engine.kinked)
+        if (state.rugged or (curved and not state.level)) and self.engine.m > 1:
             state = with_true_ends(self.lanes, state)
         known, last = self._known(state), state.level + 1 == len(self.levels)
         again = self._outgrown(state, _NUDGE if last and self.engine.m == 2 else _UPHEAVAL)

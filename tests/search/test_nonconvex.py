@@ -37,9 +37,10 @@ def test_a_ratio_is_not_unbounded_and_its_points_stay_near():
 
 
 @pytest.mark.filterwarnings("error")
-def test_the_end_is_the_best_point_of_a_surface_of_minimisers():
+@pytest.mark.parametrize("seed", range(3))
+def test_the_end_is_the_best_point_of_a_surface_of_minimisers(seed):
     centre = np.array([3.0, 0.5, -2, 1])
-    front = jaxmoo.solve(jaxmoo.Problem(lambda x: (jnp.sum((x - centre) ** 2), (x @ x - 1) ** 2), 4, 2))
+    front = jaxmoo.solve(jaxmoo.Problem(lambda x: (jnp.sum((x - centre) ** 2), (x @ x - 1) ** 2), 4, 2), seed=seed)
     assert front.status == "converged"
     np.testing.assert_allclose(front.x[-1], np.array([3, 0, -2, 0]) / 13**0.5, atol=1e-3)
 
