@@ -18,15 +18,11 @@ from .._sets import Feasible, compress
 
 _FORMS = {"supports": "the restriction to supports", "stand-ins": "the smoothing of kinks"}
 _SIZES = 1.0, 0.03, 30.0, 1e-4  # of the points, which are tried in turn until the function is finite at some
-_VALUE_DIGITS, _SLOPE_DIGITS = (
-    0.45,
-    0.3,
-)  # of a float's; a wrong rule errs in the first digits, and rounding in the last
+# Shares of a float's digits. A wrong rule errs in the first digits, and rounding in the last.
+_VALUE_DIGITS, _SLOPE_DIGITS = 0.45, 0.3
 _BLUR_DIGITS = 0.75  # a stand-in this sharp errs by less than that
-_NUDGE, _NOISE = (
-    16,
-    100,
-)  # epsilons by which a twin point moves; and times the change that this makes, which is rounding
+_NUDGE = 16  # epsilons by which a twin point moves
+_NOISE = 100  # times the change that the nudge makes; an error within that is rounding
 _FRONT_WORK = 2e8  # multiply-adds for a front's points, of which a costly function gets a sample
 _LANES = 32  # in a call of the plain form, which also gets whole fronts
 _FEWEST = 16
@@ -198,9 +194,10 @@ def own_values(reference: Task, points: Cloud, scale: Any = 0, seconds: float | 
 
 
 def _own_values(engine: Engine, points: Cloud, scale: Any) -> tuple[Cloud, Cloud]:
-    count, m = within(_FRONT_WORK, (engine.m + engine.rows + 2) * engine.cost, _FEWEST, max(len(points.f), 1)), engine.m
     if not len(points.f):
         return points, rows(points, slice(0))
+    m = engine.m
+    count = within(_FRONT_WORK, (m + engine.rows + 2) * engine.cost, _FEWEST, len(points.f))
 
     def values(points: Cloud) -> np.ndarray:
         parts = []
