@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._common import CUT_SHORT, Status, public
+from .._descent import by_gradients
 from .._engine import Cloud, Engine, Progress, empty, merge
 from .._inputs import checks
 from .._local import outputs, starting
@@ -106,7 +107,7 @@ def front_of(
     target = _POINTS if points is None and problem.m <= 2 else limit
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the front so far; got {callback!r}.")
-    checks.whole(engine.width, "The number of variables that may be nonzero at once", 1, checks.MAX_WIDTH)
+    checks.whole(engine.width, "The number of variables that may be nonzero at once", 1, 1e9)
     checks.fits(target, engine.width + problem.m**2, "points")
     if not explore or method in weighted_sums.SOLVERS:
         refuse_constraints(engine, f"method={method!r}" if explore else "explore=False")
@@ -115,7 +116,7 @@ def front_of(
     earlier = starts if isinstance(starts, Front) else None
     starts = None if starts is None or earlier is not None else given_starts.checked(problem, starts)
 
-    options = Options(seed, method, starts, bool(explore), target, limit, _widened(engine, smaller), planner)
+    options = Options(seed, method, starts, bool(explore), target, limit, _widened(engine, smaller), planner, bool(explore) and by_gradients(engine), None)
 
     def front(outcome: Outcome) -> Front:
         return to_front(problem, engine, outcome.points, outcome.status, outcome.gurobi_calls)

@@ -20,7 +20,7 @@ from .clouds import (
     thin,
 )
 from .engine import MOST_INTEGER, Call, Engine, Task, lengthened, within
-from .kernels import Generic
+from .kernels import Generic, Private
 from .lanes import assign, join, rows
 from .model import OTHER_OFFSET, Model, agreed
 from .oracles import (

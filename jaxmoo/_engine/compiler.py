@@ -22,7 +22,7 @@ from .._program import Program, precision
 from . import disk
 from .chunks import wait_for
 from .devices import CORES, Placement
-from .kernels import Generic, Signature, batched
+from .kernels import Generic, Private, Signature, batched
 
 _MOST_FOR_A_PROGRAM = 48
 _MOST_GENERIC = 96
@@ -55,7 +55,8 @@ class Compiler:
             if trust_disk and (built := memory.get(key)) is not None:
                 memory.move_to_end(key)
                 return built
-        home = disk.folder() if self._placement.devices is None and (generic or self._program.shareable) else None
+        nameable = generic or (self._program.shareable and not isinstance(signature.kernel, Private))
+        home = disk.folder() if self._placement.devices is None and nameable else None
         name = self._name(signature) if home else ""
         built = self._loaded(signature, home, name) if home and trust_disk else None
         built = built or self._traced(signature, home, name)

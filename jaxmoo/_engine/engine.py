@@ -79,6 +79,7 @@ class Call(NamedTuple):
     size: int  # lanes on one device at a time
     brief: bool = False  # whether it runs so briefly that optimising it would take longer
     oracle: Kernel | None = None
+    small: bool | None = None  # whether its arrays are a few entries wide, if its kind of kernel does not tell
 
 
 class Engine(Clock):
@@ -183,7 +184,7 @@ class Engine(Clock):
             )
             forms = Arguments.of(own, self.dtype).form(1), *(built.form for _, built, _ in prepared)
             small = self.cost < _LIGHT if kernel in _DENSE else self.padded_width <= _NARROW
-            small = small and kernel is not expansion
+            small = (small and kernel is not expansion) if call.small is None else call.small
             size = call.size * self.placement.count
             signature = Signature(kernel, size, problem, settings.form(), forms, brief, small or brief)
             prepared.append((signature, self._compiler().request(signature), leaves))

@@ -27,7 +27,14 @@ class Generic:
     function: Callable[..., Any]
 
 
-Kernel = Callable[..., Any] | Generic
+@dataclasses.dataclass(frozen=True)
+class Private:
+    """Marks a kernel that holds code of the user's, which no name on disk could stand for."""
+
+    function: Callable[..., Any]
+
+
+Kernel = Callable[..., Any] | Generic | Private
 
 
 class Arguments(NamedTuple):
@@ -61,7 +68,7 @@ class Signature(NamedTuple):
 
     @property
     def function(self) -> Callable[..., Any]:
-        return self.kernel.function if isinstance(self.kernel, Generic) else self.kernel
+        return self.kernel.function if isinstance(self.kernel, Generic | Private) else self.kernel
 
 
 def or_nan(executable: Callable[..., Any], size: int, results: Any, *arguments: Any) -> Any:

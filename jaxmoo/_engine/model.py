@@ -89,6 +89,14 @@ class Objectives(NamedTuple):
         derive: Callable[..., Callable[..., Array]] = jax.grad if self.program.gradient == "reverse" else jax.jacfwd
         return derive(lambda z: weights @ self._off_zero(z))(z)
 
+    def weighed_gradient(self, z: Array, weigh: Callable[[Array], Array]) -> tuple[Array, Array]:
+        """The values, a tiny step off any root's 0, and the gradient for the weights that they call for."""
+        if self.program.gradient != "reverse":
+            f, jacobian = self.jacobian(z)
+            return f, weigh(f) @ jacobian
+        f, pull = jax.vjp(self._off_zero, z)
+        return f, pull(weigh(f))[0]
+
     def curvature(self, z: Array, weights: Array) -> Callable[[Array], Array]:
         """v -> Hv, for the Hessian H of weights·F."""
 

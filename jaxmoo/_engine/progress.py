@@ -21,6 +21,7 @@ class Progress:
         self.prefix = ""
         self._compiling = 0
         self._points: int | None = None
+        self._share: float | None = None
 
     def __enter__(self) -> Self:
         notebook = _in_notebook()
@@ -47,12 +48,12 @@ class Progress:
             if redraw:
                 self._redraw()
 
-    def tick(self, points: int | None = None) -> None:
-        """Count one more round; `points` is the size of the front so far."""
+    def tick(self, points: int | None = None, share: float | None = None) -> None:
+        """Count one more round; `points` is the size of the front so far, and `share` how much of the phase is done."""
         if self._bar is None:
             return
         if points is not None:
-            self._points = points
+            self._points, self._share = points, share
         self._bar.set_description_str(self._text(self._bar.n + 1), refresh=False)
         self._bar.update()
 
@@ -72,10 +73,12 @@ class Progress:
             self._bar.set_description_str(self._text(self._bar.n))
 
     def _text(self, rounds: int) -> str:
-        # A run stops by itself, after a number of rounds that nobody knows, so the mark sweeps to and fro.
+        # Most runs stop by themselves, after a number of rounds that nobody knows, so the mark sweeps to and fro.
         room = _TRACK - len(_MARK)
         mark = " " * (room - abs(rounds % (2 * room) - room)) + _MARK
         parts = [f"{self._phase} (compiling)" if self._compiling else self._phase]
+        if self._share is not None:
+            mark, parts[0] = _MARK[0] * round(_TRACK * self._share), f"{parts[0]} {self._share:.0%}"
         if rounds:
             parts.append(f"round {rounds}")
         if self._points is not None:

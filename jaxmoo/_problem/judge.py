@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._common import log, warn
+from .._descent import by_gradients
 from .._engine import Cloud, Engine, Task, merge, rows, within
 from .._local import kink_sizes, outputs
 from .._program import Program, on_host
@@ -158,7 +159,7 @@ def checked(task: Task, seconds: float | None = None, met: Cloud | None = None) 
         def accepts(f: np.ndarray, jacobian: np.ndarray) -> bool:
             return local.accepts(f, np.stack([engine.dense(index, own) for own in jacobian.swapaxes(0, 1)], axis=1))
 
-        if not (holds := accepts(*engine.local_slopes(index, z))) or not engine.program.needs_blur:
+        if not (holds := accepts(*engine.local_slopes(index, z))) or not engine.program.needs_blur or by_gradients(engine):
             return holds
         engine.rescale(engine.x_scale, engine.f_scale, kink_sizes.at_points(engine, dense, sparse))
         blurred = outputs.Compiled(engine, index, np.full(len(z), blur))

@@ -4,5 +4,6 @@ A round turns one state of plain arrays into the next.
 """
 
 from .checkpoint import Checkpoint, digest
+from .options import Options
 from .pipeline import NowhereFiniteError
-from .rounds import Options, Outcome, Run
+from .rounds import Outcome, Run

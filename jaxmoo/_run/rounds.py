@@ -9,24 +9,11 @@ import numpy as np
 from .._common import Status, release_tag
 from .._engine import Cloud, Engine, Progress, Stop, empty, extent, merge, reach, rows, thin
 from .._gurobi import Gurobi
-from .._search import levels
 from .checkpoint import Checkpoint, working_state
-from .pipeline import PHASES, Pipeline
+from .options import Options
+from .pipeline import Pipeline
 from .schema import Contents
 from .state import Stage, State
-
-
-class Options(NamedTuple):
-    """The checked arguments of `solve`."""
-
-    seed: int
-    method: str
-    starts: int | np.ndarray | None
-    explore: bool
-    points: int  # aimed at
-    most_points: int  # when earlier points need more
-    smaller: Cloud  # the front of a smaller s, if it is known
-    planner: levels.Planner
 
 
 class Outcome(NamedTuple):
@@ -47,18 +34,7 @@ class Run:
     ) -> None:
         self.engine, self.options, self.bar, self.callback = engine, options, bar, callback
         self.gurobi = Gurobi()
-        self.pipeline = Pipeline(
-            engine,
-            self.gurobi,
-            options.seed,
-            options.method,
-            options.starts,
-            options.explore,
-            options.points,
-            options.smaller,
-            options.planner,
-            self._report,
-        )
+        self.pipeline = Pipeline(engine, self.gurobi, options, self._report)
         self.state = self.pipeline.first_state(empty(engine), empty(engine))
         self._earlier_calls = 0
 
@@ -66,7 +42,7 @@ class Run:
         """Run to the end, or until stopped. However it ends, its front is as good as the `earlier` points."""
         with self.gurobi:
             try:
-                self.bar.phase(PHASES[0])
+                self.bar.phase(Stage.NAMES[self.state.stage])
                 self.state = self.state._replace(earlier=earlier)
                 return self._rounds(earlier, checkpoint())
             except Stop as stop:
@@ -83,14 +59,14 @@ class Run:
         self.state = self._resumed(saved, earlier) if saved else self.pipeline.begin(earlier)
         self.pipeline.enter(self.state)
         self._earlier_calls = self.state.gurobi_calls
-        if self.options.method in ("moiht", "mohyb", "miqp"):
-            self.pipeline.check_licence()
+        if self.options.papers:
+            self.pipeline.paper.check_licence()
         offer = checkpoint.offer if checkpoint else lambda *_: None
         with checkpoint or contextlib.nullcontext():
             offer(self.state)
             while True:
                 self.engine.check()
-                self.bar.phase(PHASES[self.state.stage])
+                self.bar.phase(Stage.NAMES[self.state.stage])
                 self.state = self.pipeline.advance(self.state)
                 if self.state.stage == Stage.DONE:
                     break
@@ -111,13 +87,13 @@ class Run:
         return state._replace(gurobi_calls=saved.gurobi_calls)
 
     def _report(self) -> None:
-        self.bar.tick(min(len(self.pipeline.best.f), self.options.points))
+        self.bar.tick(min(len(self.pipeline.board.best.f), self.options.points), self.pipeline.share)
         stop = self.callback is not None and bool(self.callback(self._outcome(Status.stopped)))
         if self.engine.any([stop])[0]:
             raise Stop(Status.stopped)
 
     def _outcome(self, status: Status) -> Outcome:
-        points = self._thinned(merge(self.pipeline.best, self.state.earlier), self.engine.f_scale, self.state.earlier)
+        points = self._thinned(merge(self.pipeline.board.best, self.state.earlier), self.engine.f_scale, self.state.earlier)
         return Outcome(points, status, self._earlier_calls + self.gurobi.calls, self.state.unbounded)
 
     def _thinned(self, points: Cloud, scale: np.ndarray, earlier: Cloud) -> Cloud:

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._descent import Recipe
 from .._engine import Cloud
 from .._local import Units
 from .._search import beams
@@ -12,7 +13,8 @@ from .._search import beams
 class Stage:
     """What a run does next."""
 
-    UNITS, PHASE_ONE, SFSD, SEARCH, DONE = range(5)
+    PILOTS, PRUNING, UNITS, PHASE_ONE, SFSD, SEARCH, DONE = range(7)
+    NAMES = "trial descents", "pruning", "finding units", "phase one", "front descent", "support search"
 
 
 class State(NamedTuple):
@@ -23,13 +25,15 @@ class State(NamedTuple):
     wave: int  # phase one's starts that are done
     gurobi_calls: int
     settled: bool
+    pruned: bool  # whether dense starts have had their turn, or can have none
     fence: float
     unbounded: np.ndarray  # (m,)
     units: Units
+    recipe: Recipe
     found: Cloud  # the front so far
     earlier: Cloud  # points from before the run, which its front must match
     corners: Cloud  # a good point for each objective alone
-    reached: Cloud  # phase one's results
+    reached: Cloud  # by pruned descents and by phase one
     search: beams.State | None
 
 

@@ -5,4 +5,6 @@ Rays hold beams of supports, which predicted moves, tabu searches and walkers im
 
 from . import beams, feasibility, levels, local_models
 from .feasibility import InfeasibleError
+from .gradient_steps import GradientSteps
+from .newton_steps import NewtonSteps
 from .search import Search

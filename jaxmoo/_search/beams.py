@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._engine import Cloud, places, rows, scramble, signatures
-from .._local import Shot
+from .._local import Shot, scaling
 from .._sets import Feasible
 
 
@@ -26,6 +26,7 @@ class Entries(NamedTuple):
     basin: np.ndarray  # a label that descendants inherit, where one support may hold several minima; else 0
     ray: np.ndarray
     tribe: np.ndarray  # 0 is the ray's beam; any other is one walker, which competes only with itself
+    opening: np.ndarray  # units beyond s that a first-order descent lets in, and prunes again
     t: np.ndarray
     converged: np.ndarray
     expanded: np.ndarray
@@ -43,12 +44,15 @@ class State(NamedTuple):
 
     level: int
     turn: int
+    spent: int  # of the level's budget
     trapped: bool  # whether a shake has ever beaten what swaps alone found
     rugged: bool  # whether a lane has met negative curvature
     repeats: int  # levels that were run again, because the front's extent changed under them
     ideal: np.ndarray  # (m,)
     span: np.ndarray  # (m,)
     anchors: np.ndarray  # (rays, m)
+    tilts: np.ndarray  # (rays, m); these two are as in `Rays`
+    reaches: np.ndarray  # (rays,)
     neighbours: np.ndarray  # (rays, k)
     calm: np.ndarray  # (rays,) shakes since the ray last improved
     hurried: np.ndarray  # (rays,) whether its last shake came while it was still at work, so that a gain proves nothing
@@ -56,6 +60,11 @@ class State(NamedTuple):
     queue: Entries
     stragglers: Stragglers
     seen: np.ndarray  # sorted hashes of the (ray, support) pairs solved
+
+
+def scaled(state: State, f: np.ndarray, eps: float) -> np.ndarray:
+    """Values (k, m) in the units of the anchors."""
+    return ((f - state.ideal)[:, None] * scaling.blend(state.span, eps)).sum(axis=2)
 
 
 def keys(feasible: Feasible, index: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -79,6 +88,7 @@ def candidates(feasible: Feasible, points: Cloud, ray: np.ndarray, weights: np.n
         basin=np.zeros(k, np.uint64),
         ray=ray,
         tribe=np.zeros(k, int),
+        opening=np.zeros(k, int),
         t=np.full(k, -np.inf),
         converged=np.zeros(k, bool),
         expanded=np.zeros(k, bool),

@@ -5,7 +5,7 @@ import numpy as np
 from .._common import RUNNING
 from .._engine import Cloud, join, merge, nondominated, points_of, rows
 from .._local import newton, scaling
-from .beams import State, in_new_basins, leaders, sent
+from .beams import State, in_new_basins, leaders, scaled, sent
 from .dust import without_dust
 from .ray_lanes import RayLanes
 
@@ -50,7 +50,7 @@ def result(lanes: RayLanes, state: State) -> tuple[Cloud, bool]:
     scaling.check_bounded(lanes.engine, newton.run(lanes.engine, shots, state.ideal), ends.ray)
     # Where supports tie in one objective, rounding must not keep the one that is worse in the others.
     best = rows(best, np.argsort(best.ray))
-    best = rows(best, nondominated(lanes.scaled(state, best.f)))
+    best = rows(best, nondominated(scaled(state, best.f, lanes.engine.eps)))
     leeway = _SAME_END + (_BLURRED_END * lanes.levels[-1].blur if lanes.engine.kinked else 0)
     near = np.isin(ends.ray, best.ray) & (np.abs(shots.f - ends.f) <= leeway * state.span).all(axis=1)
     ends = ends._replace(**points_of(shots)._asdict())

@@ -43,6 +43,7 @@ class Level(NamedTuple):
     focused: bool = False  # whether moves and shakes keep to the rays where supports cross
     blur: float = 1e-2  # of the kinks; supports compete under the same, so its bias nearly cancels
     stride: int = 0  # swaps in each leg of a tabu search that comes with every move, so that one round makes many
+    budget: float = math.inf  # steps of descent, after which the level ends as soon as each ray has a point
 
 
 def propose_work(engine: Engine) -> float:

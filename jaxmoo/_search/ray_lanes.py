@@ -7,7 +7,7 @@ import numpy as np
 from .._common import CONVERGED, UNBOUNDED
 from .._engine import Engine, points_of, rows
 from .._local import FAR, Shot, newton, scaling
-from .beams import Entries, State, keys
+from .beams import Entries, State, keys, scaled
 from .levels import Level
 
 INFEASIBLE = 1e3  # a t beyond any on the front
@@ -23,7 +23,7 @@ class RayLanes:
     def solved(self, state: State, entries: Entries, shots: Shot) -> Entries:
         """The entries with their lanes' results, without those that failed."""
         # A last step leaves the levels a little apart, and their weighted mean is the closer to where they would meet.
-        levels, converged = self.scaled(state, shots.soft) - shots.anchor, shots.status == CONVERGED
+        levels, converged = scaled(state, shots.soft, self.engine.eps) - shots.anchor, shots.status == CONVERGED
         t = np.where(converged, np.where(shots.weights > 0, shots.weights * levels, 0).sum(axis=1), levels.max(axis=1))
         solved = entries._replace(
             **points_of(shots)._asdict(),
@@ -55,6 +55,3 @@ class RayLanes:
             blurs = np.where(entries.t == -np.inf, level.blur, max(level.blur, _FAR_BLUR / _NEAR_BLUR)), level.blur
         shots = newton.begin(entries.index, entries.z, *rays, np.maximum(tol, eps), entries.stiffness, blurs)
         return shots._replace(prices=entries.prices.astype(shots.z.dtype), miss=entries.miss.astype(shots.z.dtype))
-
-    def scaled(self, state: State, f: np.ndarray) -> np.ndarray:
-        return ((f - state.ideal)[:, None] * scaling.blend(state.span, self.engine.eps)).sum(axis=2)

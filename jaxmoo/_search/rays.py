@@ -11,6 +11,9 @@ from .._engine import Cloud, Engine, extent, join, reach, rows, scramble, thin
 from .._local import end_anchors, newton
 from .beams import Entries, State, Stragglers, candidates, in_new_basins, leaders, sent
 from .levels import Level
+from .steps import Rays, Steps
+from .._descent.descents import K
+_EVEN = 0.25
 
 _AHEAD = 1e-4  # of the extent
 
@@ -61,23 +64,54 @@ def _anchors(front: np.ndarray, count: int, wide: bool, rng: np.random.Generator
     return np.vstack([inner[thin(inner, count - far)], outer[thin(outer, far)]])
 
 
-def _laid(number: int, known: Cloud, found: Cloud, level: Level, rng: np.random.Generator) -> tuple[State, np.ndarray]:
+def even(front: np.ndarray, level: Level, rng: np.random.Generator) -> Rays:
+    """Parallel rays through evenly spaced anchors."""
+    anchors, m = _anchors(front, level.rays, bool(level.moves), rng), front.shape[1]
+    return Rays(anchors, np.full(anchors.shape, 1 / m), np.full(len(anchors), K("RE", 0.1)))
+
+
+def where_wrong(front: np.ndarray, count: int, turning: float) -> Rays:
+    """For two objectives and dear solves: rays in the largest gaps of the known front, and a share where it turns.
+
+    A knee may be a small part of the front's extent, and is the part that people choose from.
+    """
+    front, tangents = front[np.argsort(front[:, 0])], int(turning * count) if len(front) > 1 else count
+    slopes = np.tan(np.pi / 2 * (np.arange(tangents) + 0.5) / max(tangents, 1)) ** 2
+    tilts = np.column_stack([np.ones(tangents), slopes]) / (1 + slopes[:, None])
+    touched = front[(tilts @ front.T).argmin(axis=1)] + _AHEAD * tilts[:, 1:] * [1, -1]
+    rays = Rays(touched, tilts, np.full(tangents, np.inf))
+    if tangents == count:
+        return rays
+    sides = np.abs(np.diff(front, axis=0)) + 1e-12
+    sizes = np.sqrt(sides.prod(axis=1)), sides.sum(axis=1)
+    ends = np.append(0, np.cumsum(sum(size / size.sum() * share for size, share in zip(sizes, (1 - _EVEN, _EVEN)))))
+    place = np.interp((np.arange(count - tangents + 2) - 0.5) / (count - tangents), ends, np.arange(len(front)))
+    spots = np.column_stack([np.interp(place, np.arange(len(front)), column) for column in front.T])
+    chords = np.abs(spots[2:] - spots[:-2]) + 1e-12
+    tilts = chords[:, ::-1] / chords.sum(axis=1, keepdims=True)
+    return join(rays, Rays(spots[1:-1], tilts, K("RR", 2) * (tilts * chords).sum(axis=1)))
+
+
+def _laid(steps: Steps, number: int, known: Cloud, found: Cloud, rng: np.random.Generator) -> tuple[State, np.ndarray]:
     """A level with no entries, over the extent of the known front, and a point on each of its rays."""
     ideal, span, m = known.f.min(axis=0).astype(float), extent(known.f), known.f.shape[1]
     unit = (known.f - ideal) / span
-    inner = _anchors((found.f - ideal) / span if m > 2 and number else unit, level.rays, bool(level.moves), rng)
+    inner, tilts, reaches = steps.rays(unit, (found.f - ideal) / span, number, rng)
     spots = np.vstack([unit[unit.argmin(axis=0)], inner])
     near = _nearest(spots, spots, 3 if m == 2 else min(2 * m, 10) + 1)[1][:, 1:]
     nothing: Any = None
     state = State(
         level=number,
         turn=0,
+        spent=0,
         trapped=False,
         rugged=False,
         repeats=0,
         ideal=ideal,
         span=span,
         anchors=np.vstack([end_anchors(m), inner]),
+        tilts=np.vstack([np.eye(m), tilts]),
+        reaches=np.append(np.full(m, np.inf), reaches),
         neighbours=near,
         calm=np.zeros(len(spots), int),
         hurried=np.zeros(len(spots), bool),
@@ -97,23 +131,21 @@ def _best_found(engine: Engine, state: State, found: Cloud, weights: np.ndarray)
     return sent(candidates(engine.feasible, rows(found, best), ray, weights, engine.rows), ray)
 
 
-def first_level(engine: Engine, found: Cloud, level: Level, rng: np.random.Generator) -> State:
+def first_level(steps: Steps, found: Cloud, rng: np.random.Generator) -> State:
     """Rays over the front that the earlier stages found."""
-    state = _laid(0, found, found, level, rng)[0]
+    engine, state = steps.engine, _laid(steps, 0, found, found, rng)[0]
     queue = _best_found(engine, state, found, np.full(state.anchors.shape, 1 / len(state.span)))
     none = rows(queue, slice(0))
     shots = newton.with_rows(engine, newton.weighted_sums(none.index, none.z, none.weights))
     return state._replace(beams=none, queue=queue, stragglers=Stragglers(none, shots))
 
 
-def next_level(
-    engine: Engine, old: State, known: Cloud, found: Cloud, number: int, level: Level, rng: np.random.Generator
-) -> State:
+def next_level(steps: Steps, old: State, known: Cloud, found: Cloud, number: int, rng: np.random.Generator) -> State:
     """Lay rays over the `known` front, and start each from the beams nearest to it."""
     m, main = len(old.span), rows(old.beams, (old.beams.tribe == 0) & (old.beams.miss == 0))
     main = rows(main, np.lexsort((main.t, main.ray)))
-    best = leaders(main)
-    state, spots = _laid(number, known, found, level, rng)
+    engine, level, best = steps.engine, steps.levels[number], leaders(main)
+    state, spots = _laid(steps, number, known, found, rng)
     weights, slots = main.weights * state.span / old.span + 1e-30, np.argsort(main.index, axis=1)
     main = main._replace(
         index=np.take_along_axis(main.index, slots, 1),
