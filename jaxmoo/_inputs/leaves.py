@@ -8,6 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
+INEXACT = "f", "c"
+
 
 class Role(enum.Enum):
     variable = enum.auto()
@@ -19,18 +21,13 @@ def roles(model: Any) -> list[Role]:
     """A role for each leaf. A layer is any node but a mapping, a list or a tuple."""
     pairs, tree = jax.tree.flatten_with_path(model)
     kinds = [kind_of(leaf) for _, leaf in pairs]
-    if "c" in kinds:
-        name = jax.tree_util.keystr(pairs[kinds.index("c")][0], simple=True, separator=".")
-        raise TypeError(
-            f"The leaf {name or 'x'} of the variables is complex, and variables must be real. "
-            "Give its real and imaginary parts as two leaves, and combine them in the objectives."
-        )
-    has_floats, result = "f" in kinds, []
+    has_floats, result = any(kind in INEXACT for kind in kinds), []
     statistic = getattr(sys.modules.get("flax.nnx"), "BatchStat", ())
     for (_, leaf), kind, (layer, span) in zip(pairs, kinds, _layers(tree, 0, None, slice(0))):
-        if kind == "f":
+        if kind in INEXACT:
             # A layer of switches and Python numbers, such as a dropout, has nothing to learn.
-            settings = type(leaf) is float and "" in kinds[span] and not any(is_array(own) for _, own in pairs[span])
+            plain = type(leaf) in (float, complex)
+            settings = plain and "" in kinds[span] and not any(is_array(own) for _, own in pairs[span])
             result.append(Role.fixed if settings or (layer and issubclass(layer, statistic)) else Role.variable)
         elif kind == "u":  # raw random keys and their counters
             result.append(Role.fixed if has_floats else Role.integer)

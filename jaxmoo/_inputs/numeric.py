@@ -1,5 +1,6 @@
 """Arrays and tables as numbers, with nothing changed quietly. `where` names the argument in messages."""
 
+import contextlib
 import numbers
 from typing import Any
 
@@ -24,6 +25,15 @@ def finite(value: Any, where: str) -> np.ndarray:
 def floats(value: Any, where: str) -> np.ndarray:
     """`value` as a new float64 array. A table's gaps become NaN, and masked entries are refused."""
     refuse_mask(value, where)
+    return floats_with_gaps(value, where)
+
+
+def complexes(value: Any, where: str) -> np.ndarray:
+    """Like `floats`, but complex values are kept, as complex128."""
+    refuse_mask(value, where)
+    with contextlib.suppress(TypeError, ValueError):  # the error below says more
+        if tables.kind_of(array := np.asarray(value)) == "complex":
+            return array.astype(np.complex128)
     return floats_with_gaps(value, where)
 
 

@@ -1,10 +1,13 @@
-"""Variables in the shape of a pytree, flat in the order of `ravel_pytree`."""
+"""Variables in the shape of a pytree, flat in the order of `ravel_pytree`.
+
+An entry of a complex leaf is two variables: its real part, and then its imaginary part.
+"""
 
 import collections
 import itertools
 import math
 import pickle
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +22,7 @@ Path = tuple[str, ...]
 class Structure(NamedTuple):
     tree: Any
     shapes: tuple[tuple[int, ...], ...]  # of the leaves that are variables
+    widths: tuple[int, ...]  # for each of those, the variables in one entry: 2 if it is complex, or else 1
     fixed: tuple[tuple[int, Any], ...] = ()  # the other leaves, each after its place among all
 
     @classmethod
@@ -27,13 +31,14 @@ class Structure(NamedTuple):
         found, tree = jax.tree.flatten(value)
         if len(found) == 1 and found[0] is value and not getattr(value, "shape", ()):
             return None
-        shapes, fixed = [], []
+        shapes, widths, fixed = [], [], []
         for place, (leaf, role) in enumerate(zip(found, leaves.roles(value))):
             if role is leaves.Role.fixed or place in keep:
                 fixed.append((place, leaf.copy() if isinstance(leaf, np.ndarray) else leaf))
             else:
                 shapes.append(tuple(getattr(leaf, "shape", ())))
-        return cls(tree, tuple(shapes), tuple(fixed)) if shapes else None
+                widths.append(_width(leaf))
+        return cls(tree, tuple(shapes), tuple(widths), tuple(fixed)) if shapes else None
 
     def __deepcopy__(self, _: dict[int, Any]) -> "Structure":
         return self
@@ -49,7 +54,28 @@ class Structure(NamedTuple):
 
     @property
     def size(self) -> int:
+        return sum(self._sizes())
+
+    @property
+    def entries(self) -> int:
+        """The size, with a complex entry counted once."""
         return sum(map(math.prod, self.shapes))
+
+    @property
+    def is_complex(self) -> bool:
+        return 2 in self.widths
+
+    @property
+    def is_complex_array(self) -> bool:
+        return self.root is None and self.is_complex
+
+    def imaginary(self) -> np.ndarray:
+        """For each variable, whether it is the imaginary part of the entry whose real part comes before it."""
+        masks = (np.tile(np.arange(width) == 1, math.prod(shape)) for shape, width in zip(self.shapes, self.widths))
+        return np.concatenate(list(masks))
+
+    def _sizes(self) -> list[int]:
+        return [math.prod(shape) * width for shape, width in zip(self.shapes, self.widths)]
 
     @property
     def root(self) -> type | None:
@@ -69,17 +95,26 @@ class Structure(NamedTuple):
         return distinct(".".join(path) or "x" for path in self._paths()[0])
 
     def names(self) -> list[str]:
-        """Such as "layer.w[0, 2]"."""
+        """Such as "layer.w[0, 2]", or "z[1].real" and "z[1].imag"."""
         names = []
         for title, shape in zip(self._titles(), self.shapes):
             places = map(", ".join, itertools.product(*(map(str, range(length)) for length in shape)))
             names += [f"{title}[{at}]" for at in places] if shape else [title]
+        return self.of_parts(names)
+
+    def of_parts(self, labels: Iterable[str]) -> list[str]:
+        """A label for each variable, from one for each entry."""
+        supply, names = iter(labels), list[str]()
+        for shape, width in zip(self.shapes, self.widths):
+            own = itertools.islice(supply, math.prod(shape))
+            names += [f"{label}.{part}" for label in own for part in ("real", "imag")] if width == 2 else own
         return names
 
     def unravelled(self, x: Any) -> Any:
         """From a flat NumPy or JAX array."""
-        ends = list(itertools.accumulate(map(math.prod, self.shapes), initial=0))
-        parts = [x[a:b].reshape(shape) for a, b, shape in zip(ends, ends[1:], self.shapes)]
+        ends = list(itertools.accumulate(self._sizes(), initial=0))
+        flat = (_joined(x[a:b]) if width == 2 else x[a:b] for a, b, width in zip(ends, ends[1:], self.widths))
+        parts = [part.reshape(shape) for part, shape in zip(flat, self.shapes)]
         for place, leaf in self.fixed:
             parts.insert(place, leaf.copy() if isinstance(leaf, np.ndarray) else leaf)
         return self.tree.unflatten(parts)
@@ -90,6 +125,8 @@ class Structure(NamedTuple):
         Parts are found by their paths, so a module and its state stand for each other, but a sequence stands only
         for one of its own type. A node for which `whole` holds is one part.
         """
+        if self.is_complex_array and isinstance(value, list | tuple | np.ndarray | jax.Array):
+            return [value] if _shape(value) == self.shapes[0] else None
         if self.root is None:
             return [value] if len(self.shapes[0]) > 1 and getattr(value, "shape", None) == self.shapes[0] else None
         if isinstance(value, Mapping) and list(value) == self._titles():  # as a loaded front holds it
@@ -112,22 +149,24 @@ class Structure(NamedTuple):
         return [".".join(path) for path, (_, leaf) in pairs if _differ(leaf, found.get(path))]
 
     def ravelled(self, parts: list[Any], where: str) -> np.ndarray:
-        """Flat entries from a part for each leaf, where one value serves a whole leaf."""
+        """A value for each variable, from a part for each leaf. One value serves a whole entry, or a whole leaf."""
         entries = []
-        for place, (part, shape) in enumerate(zip(parts, self.shapes)):
+        for place, (part, shape, width) in enumerate(zip(parts, self.shapes, self.widths)):
             try:
-                entries.append(np.broadcast_to(part, shape).ravel())
+                entries.append(np.broadcast_to(part, shape).repeat(width))
             except ValueError:
                 title = self._titles()[place]
                 raise ValueError(
                     f"{where} has shape {np.shape(part)} at {title}; give one value, or {shape}."
                 ) from None
-        numbers = all(entry.dtype.kind in "biuf" for entry in entries)
+        numbers = all(entry.dtype.kind in "biufc" for entry in entries)
         return np.concatenate(entries if numbers else [entry.astype(object) for entry in entries])
 
     def to_json(self) -> Any:
         """Dicts, lists and tuples keep their form, with None for a fixed leaf; anything else is a dict by path."""
-        stored: list[Any] = [{"shape": shape} for shape in self.shapes]
+        stored: list[Any] = [
+            {"complex" if width == 2 else "shape": shape} for shape, width in zip(self.shapes, self.widths)
+        ]
         by_path = {"paths": list(zip(self._titles(), stored))}
         for place, _ in self.fixed:
             stored.insert(place, None)
@@ -142,8 +181,8 @@ class Structure(NamedTuple):
             if not node:
                 return node
             ((kind, contents),) = node.items()
-            if kind == "shape":
-                return jax.ShapeDtypeStruct(tuple(contents), float)
+            if kind in ("shape", "complex"):
+                return jax.ShapeDtypeStruct(tuple(contents), complex if kind == "complex" else float)
             if kind in ("dict", "paths"):
                 return (dict if kind == "dict" else collections.OrderedDict)(
                     (key, built(part)) for key, part in contents
@@ -151,6 +190,24 @@ class Structure(NamedTuple):
             return {"list": list, "tuple": tuple}[kind](map(built, contents))
 
         return cls.of(built(stored))
+
+
+def _width(leaf: Any) -> int:
+    return 2 if leaves.kind_of(leaf) == "c" else 1
+
+
+def _joined(x: Any) -> Any:
+    """Complex numbers from their parts in turn."""
+    if isinstance(x, np.ndarray):
+        return np.ascontiguousarray(x).view(np.result_type(x, np.complex64))
+    return jax.lax.complex(*(jax.lax.slice_in_dim(x, min(start, len(x)), None, 2) for start in (0, 1)))
+
+
+def _shape(value: Any) -> tuple[int, ...] | None:
+    try:
+        return np.shape(value)
+    except ValueError:  # ragged
+        return None
 
 
 def _keys(path: Any) -> Path:
@@ -194,4 +251,5 @@ def _plain(tree: Any, stored: Iterator[Any]) -> Any:
 
 def _unpickled(model: Any, shapes: tuple[tuple[int, ...], ...], places: list[int]) -> Structure:
     found, tree = jax.tree.flatten(pickle.loads(model) if isinstance(model, bytes) else model)
-    return Structure(tree, shapes, tuple((place, found[place]) for place in places))
+    widths = tuple(_width(leaf) for place, leaf in enumerate(found) if place not in places)
+    return Structure(tree, shapes, widths, tuple((place, found[place]) for place in places))

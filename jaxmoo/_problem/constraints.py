@@ -1,7 +1,7 @@
 """Checking a user's constraints, proving that they can be met, and building the feasible set."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,9 @@ def _per_variable(value: Any, n: int, names: Sequence[str] | None, name: str) ->
     try:
         array = numeric.floats(value, name)
     except TypeError as error:
-        raise TypeError(f"{name} must be a number or {n} numbers, one for each variable; got {value!r}.") from error
+        raise TypeError(
+            f"{name} must be a number or {n} real numbers, one for each variable; got {value!r}."
+        ) from error
     if array.shape not in ((), (n,)):
         raise ValueError(f"{name} has shape {array.shape}; give one number, or {n}, one for each variable.")
     if np.isnan(array).any():
@@ -25,12 +27,11 @@ def _per_variable(value: Any, n: int, names: Sequence[str] | None, name: str) ->
 
 
 def _intervals(
-    low: Any, high: Any, min_size: Any, n: int, names: Sequence[str] | None, label: Any
+    low: Any, high: Any, least: np.ndarray, n: int, names: Sequence[str] | None, label: Any
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Low, high and least, with each side that min_size rules out closed at 0."""
     low = _per_variable(-np.inf if low is None else low, n, names, "The low side of bounds")
     high = _per_variable(np.inf if high is None else high, n, names, "The high side of bounds")
-    least = _per_variable(0 if min_size is None else min_size, n, names, "min_size")
     if (least < 0).any() or np.isinf(least).any():
         raise ValueError("min_size is a magnitude, so it must be finite and at least 0.")
     for i in np.flatnonzero((low > high) | (low == np.inf) | (high == -np.inf)):
@@ -85,6 +86,27 @@ def _units(groups: Any, free: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarra
     return unit, members
 
 
+def _whole_entries(
+    imaginary: np.ndarray, groups: Any, free: np.ndarray, n: int, label: Callable[[Any], str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """`_units`, with the two parts of each complex entry in the same one."""
+    for i in imaginary[np.isin(imaginary, free) != np.isin(imaginary - 1, free)]:
+        raise ValueError(
+            f"free has only one of {label(i - 1)} and {label(i)}, the parts of a complex entry, which s counts as one. "
+            f"List both, as {i - 1} and {i} or by name, or give free as booleans in the variables' structure."
+        )
+    if groups is None and len(imaginary):
+        groups = np.arange(n)
+        groups[imaginary] -= 1
+    unit, members = _units(groups, free, n)
+    for i in imaginary[unit[imaginary] != unit[imaginary - 1]]:
+        raise ValueError(
+            f"groups separates {label(i - 1)} and {label(i)}, the parts of a complex entry, which s counts as one. "
+            "Give both the same label, or give groups in the variables' structure."
+        )
+    return unit, members
+
+
 def build(
     n: int,
     s: int,
@@ -95,8 +117,12 @@ def build(
     min_size: Any,
     groups: Any,
     free: Any,
+    imaginary: np.ndarray,
 ) -> Feasible:
-    """The feasible set, or a ValueError that names the arguments in conflict."""
+    """The feasible set, or a ValueError that names the arguments in conflict.
+
+    Each of the `imaginary` variables makes a complex entry with the one before it.
+    """
 
     def label(i: Any) -> str:
         return f"variable {i}" if names is None else repr(names[i])
@@ -106,8 +132,19 @@ def build(
         alignment.refuse_mixed_orders(
             {"The low side of bounds": low, "bounds": high, "min_size": min_size, "groups": groups}
         )
-    low, high, least = _intervals(low, high, min_size, n, names, label)
+    least = _per_variable(0 if min_size is None else min_size, n, names, "min_size")
+    for i in imaginary[(least[imaginary - 1] > 0) | (least[imaginary] > 0)]:
+        raise ValueError(
+            f"min_size cannot hold for a complex entry, such as that of {label(i - 1)} and {label(i)}. "
+            "Give min_size in the variables' structure, with 0 for the complex leaves."
+        )
+    low, high, least = _intervals(low, high, least, n, names, label)
     if total is not None:
+        if len(imaginary):
+            raise ValueError(
+                "total would add real and imaginary parts together, since some variables are complex. "
+                'State the sum in constraints, as in {"type": "eq", "fun": lambda z: z.sum().real - 1}.'
+            )
         numeric.refuse_mask(total, "total")
         if np.ndim(total) or np.asarray(total).dtype.kind not in "iuf" or not np.isfinite(total):
             raise ValueError(f"total must be one finite number; got {total!r}.")
@@ -119,7 +156,8 @@ def build(
     free = _free(free, n, names)
     if len(free) == n:
         free, s, groups = free[:0], n, None
-    unit, members = _units(alignment.per_variable(groups, Axis.of(n, names), "groups"), free, n)
+    groups = alignment.per_variable(groups, Axis.of(n, names), "groups")
+    unit, members = _whole_entries(imaginary, groups, free, n, label)
     sizes = (members < n).sum(axis=1)
     for i in np.flatnonzero((least > 0) & (np.append(sizes, 1)[unit] > 1)):
         raise ValueError(

@@ -36,6 +36,8 @@ def read(given: Any, problem: Variables, where: str) -> np.ndarray:
     batch_of_one = type(given) in (list, tuple) and len(given) == 1 and getattr(given[0], "shape", ()) == (problem.n,)
     if not batch_of_one and (x := _of_model(given, problem, where)) is not None:
         return x
+    if _is_stack(given, problem):
+        given = list(np.asanyarray(given))
     if isinstance(given, list | tuple) and any(_is_more_than_numbers(point, problem) for point in given):
         models = [_of_model(point, problem, where) for point in given]
         return numeric.floats(
@@ -84,13 +86,21 @@ def _of_model(given: Any, problem: Variables, where: str) -> np.ndarray | None:
         return None  # columns of a batch
     if any(part is None for part in parts):
         raise ValueError(f"{where} has None in place of some of the variables. Give numbers for all of them.")
-    x = structure.ravelled([numeric.floats(part, where) for part in parts], where)
+    readers = (numeric.complexes if width == 2 else numeric.floats for width in structure.widths)
+    x = structure.ravelled([reader(part, where) for reader, part in zip(readers, parts)], where)
     if changed := structure.changed_in(given):
         warn(
             f"{where} differs from the problem's model in {listing(changed)}, which are not variables. The problem's "
             "own values are used; to change them, build it with problem.replace(n=model)."
         )
-    return x
+    return np.where(structure.imaginary(), x.imag, x.real)
+
+
+def _is_stack(given: Any, problem: Variables) -> bool:
+    """Whether the variables are one complex array, and this is several such along a first axis."""
+    if (structure := problem._structure) is None or not structure.is_complex_array:
+        return False
+    return isinstance(given, np.ndarray | jax.Array) and given.shape[1:] == structure.shapes[0]
 
 
 def _holds_numbers(part: Any) -> bool:

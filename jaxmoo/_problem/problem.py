@@ -5,7 +5,7 @@ import dataclasses
 import hashlib
 import pickle
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Sized
 from typing import Any, Self
 
 import jax
@@ -34,10 +34,11 @@ class Problem:
             as `fn(x)`, or as `fn(x, args)` when `args` is given.
         n: The number of variables; or a pytree such as a model, in whose structure the objectives then receive them.
             Its functions, text, masks, indices and random keys stay as they are.
+            A complex entry is two variables, its real and then its imaginary part, which `s` counts once.
             `bounds`, `min_size`, `groups` and `free` (as booleans) may be given in it, with one value for a whole leaf.
         s: The most variables, or groups, that may be nonzero.
         args: Any pytree of data. Its arrays are traced, so new data of the same shape compiles nothing.
-        names: A label for each variable.
+        names: A label for each variable, or for each entry if some are complex.
         objective_names: A label for each objective.
         dtype: `float64` or `float32`.
         bounds: `(low, high)`, each one number or n, or SciPy's `Bounds`. A variable whose range excludes 0 is always
@@ -101,8 +102,8 @@ class Problem:
             raise ValueError(f"dtype must be float64 or float32; got {dtype}.")
         structure = structure_in(given, dtype)
         n = checks.whole(n if structure is None else structure.size, "n", 1, checks.MAX_N)
-        s = checks.whole(s, "s", 1, n)
-        given["names"] = _labels(names, n, "names")
+        s = _checked_s(s, n, structure)
+        given["names"] = _names(names, n, structure)
         names = given["names"] or (structure and tuple(distinct(structure.names())))
         feasible = build_feasible(n, s, names, dtype, *flat_arguments(given, structure))
         function = WholeFunction(given, n, names, dtype, structure)
@@ -173,7 +174,7 @@ class Problem:
         if changes.keys() - {"s"}:
             Problem.__init__(new, **given)
             return new
-        s = checks.whole(given["s"], "s", 1, self.n)
+        s = _checked_s(given["s"], self.n, self._structure)
         feasible = build_feasible(self.n, s, self.names, self.dtype, *flat_arguments(given, self._structure))
         task = _met(self._task._replace(feasible=feasible), rows.read(given["constraints"], self.n, self.names))
         vars(new).update(s=s, _given=given, _task=task)
@@ -271,6 +272,19 @@ def _unpickled(kind: type[Problem], pickled: bytes) -> Problem:
             "read has changed its shape or its code, or this is another version of JAX. Build the problem again."
         )
     return _with_state(kind, state | {"_task": Task(*own, feasible, dtype, limits, None, plain, traced.widened)})
+
+
+def _checked_s(s: Any, n: int, structure: Structure | None) -> int:
+    if structure is None or not structure.is_complex:
+        return checks.whole(s, "s", 1, n)
+    return checks.whole(s, "s, which counts a complex entry once,", 1, structure.entries)
+
+
+def _names(labels: Any, n: int, structure: Structure | None) -> tuple[str, ...] | None:
+    """From a label for each variable, or for each entry."""
+    if structure and np.iterable(labels) and isinstance(labels, Sized) and len(labels) == structure.entries < n:
+        labels = structure.of_parts(_labels(labels, len(labels), "names") or ())
+    return _labels(labels, n, "names")
 
 
 def _labels(labels: Any, count: int, name: str) -> tuple[str, ...] | None:

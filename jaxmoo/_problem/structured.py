@@ -13,7 +13,7 @@ _ENDS = -np.inf, np.inf
 
 
 def flat_arguments(given: dict[str, Any], structure: Structure | None) -> list[Any]:
-    """`bounds`, `total`, `min_size`, `groups` and `free`, as a flat problem takes them."""
+    """`bounds`, `total`, `min_size`, `groups` and `free`, as a flat problem takes them; then the imaginary parts."""
     bounds, min_size, groups, free = (given[name] for name in ("bounds", "min_size", "groups", "free"))
     if structure is not None:
         bounds = _bounds(bound_forms.without_scipy(bounds), structure)
@@ -22,7 +22,8 @@ def flat_arguments(given: dict[str, Any], structure: Structure | None) -> list[A
             free = np.flatnonzero(flags)
         elif flags is not free and not isinstance(free, list | tuple | np.ndarray | jax.Array):
             raise TypeError("free, in the variables' structure, must hold booleans.")
-    return [bounds, given["total"], min_size, groups, free]
+    imaginary = np.flatnonzero([] if structure is None else structure.imaginary())
+    return [bounds, given["total"], min_size, groups, free, imaginary]
 
 
 def _flat(value: Any, structure: Structure, where: str, missing: Any = None) -> Any:
@@ -33,6 +34,9 @@ def _flat(value: Any, structure: Structure, where: str, missing: Any = None) -> 
 
 def _bounds(bounds: Any, structure: Structure) -> Any:
     """A pair of sides that may each be a tree, or a tree with a pair at each leaf."""
+    listed = isinstance(bounds, list | tuple) or (isinstance(bounds, np.ndarray) and bounds.ndim == 2)
+    if listed and structure.is_complex_array and structure.shapes[0] == (len(bounds),):
+        bounds = bound_forms.sides(bounds, len(bounds), None)  # it may have a pair for each entry
     pairs = _of_pairs(bounds, structure)
     if not (isinstance(bounds, tuple | list) and len(bounds) == 2):
         return bounds if pairs is None else pairs

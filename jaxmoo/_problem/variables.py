@@ -41,7 +41,7 @@ def _warn_of_integers(model: Any, places: set[int]) -> None:
     """Zeros are how people write a variable. Other integers beside floats may be a mask or an exponent."""
     pairs = jax.tree.leaves_with_path(model)
     doubtful = [pairs[place][0] for place in sorted(places) if leaves.has_nonzero(pairs[place][1])]
-    if doubtful and any(leaves.kind_of(leaf) == "f" for _, leaf in pairs):
+    if doubtful and any(leaves.kind_of(leaf) in leaves.INEXACT for _, leaf in pairs):
         titles = listing(jax.tree_util.keystr(path, simple=True, separator=".") for path in doubtful)
         warn(
             f"The model's integer leaves {titles} are taken as variables. Write them as floats to confirm that; "

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     import pandas
     from matplotlib.axes import Axes
 
-FORMAT = 2  # it adds `maximize` and `tree`; a front with neither is written as version 1, which every release reads
+FORMAT = 3
 _META = ("n", "status", "gurobi_calls", "seconds", "objective_names", "maximize")
 
 
@@ -154,7 +154,7 @@ class Front(_Immutable):
         maximize = chosen_objectives(maximize, tuple(map(str, objective_names)))
         structure = tree if isinstance(tree, Structure) else Structure.of(tree)
         if tree is not None and (structure is None or structure.size != n):
-            raise ValueError(f"tree must be a pytree of arrays with {n} entries in all.")
+            raise ValueError(f"tree must be a pytree of arrays with {n} entries in all, where a complex one is two.")
         indices = np.where(values != 0, indices.astype(np.int64), n)
         values = np.where(indices < n, values, 0)
         slots, rows = np.argsort(indices, axis=1), np.lexsort(signed(f, maximize).T[::-1])
@@ -271,8 +271,7 @@ class Front(_Immutable):
 
     def save(self, path: storage.PathLike) -> None:
         """Write the front atomically to exactly `path`, as an `.npz` file that `jaxmoo.load` reads."""
-        arrays, meta = stored(self)
-        storage.write(path, "front", FORMAT if meta.keys() & {"maximize", "tree"} else 1, arrays, meta)
+        storage.write(path, "front", version(self), *stored(self))
 
     def _meta(self) -> dict[str, Any]:
         meta = {key: vars(self)[key] for key in _META}
@@ -293,6 +292,13 @@ def record_of(result: Front | Point) -> Record:
 def with_status(front: Front, status: Status) -> Front:
     meta: dict[str, Any] = front._meta() | {"status": status}
     return Front(front._record.indices, front._record.values, front.f, **meta)
+
+
+def version(front: Front) -> int:
+    """The oldest format that holds the front, so that the most releases read it."""
+    if (tree := front._record.tree) is not None and tree.is_complex:
+        return 3
+    return 2 if tree is not None or front.maximize else 1
 
 
 def stored(front: Front) -> tuple[dict[str, np.ndarray], dict[str, Any]]:

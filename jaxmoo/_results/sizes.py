@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     import pandas
     from matplotlib.axes import Axes
 
-FORMAT = 1
+FORMAT = 2  # it may hold fronts of version 3; without one, the file is written as version 1
 
 
 class Sizes(Mapping[int, Front]):
@@ -63,7 +63,8 @@ class Sizes(Mapping[int, Front]):
         """Write the fronts atomically to exactly `path`, as an `.npz` file that `jaxmoo.load` reads."""
         parts = {s: front.stored(each) for s, each in self.items()}
         arrays = {f"s{s}.{name}": array for s, (own, _) in parts.items() for name, array in own.items()}
-        storage.write(path, "sizes", FORMAT, arrays, {str(s): meta for s, (_, meta) in parts.items()})
+        version = FORMAT if any(front.version(each) > 2 for each in self.values()) else 1
+        storage.write(path, "sizes", version, arrays, {str(s): meta for s, (_, meta) in parts.items()})
 
 
 def restored(arrays: dict[str, np.ndarray], meta: dict[str, Any]) -> Sizes:

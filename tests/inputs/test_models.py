@@ -145,7 +145,6 @@ def test_two_pairs_that_can_be_read_both_ways_get_a_warning():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: Problem(total, {"net": {"z": np.zeros(2, np.complex64)}}, 1), "net.z .* complex"),
         (lambda: Problem(total, {"f": abs, "on": True}, 1), "leaves"),
         (lambda: Problem(total, (3, 4), 1), r"np.zeros\(\(3, 4\)\)"),
         (lambda: Problem(total, Affine(np.zeros(2), 0.0), 1).evaluate(Affine(np.zeros(3), 0.0)), "at w"),
