@@ -3,7 +3,8 @@
 They need gradients alone, so they serve where a Newton step is too dear.
 """
 
-from . import pilots
 from .aims import TRACE, Aim, weighted
 from .choice import Optimiser, by_gradients, unkept
-from .descents import FRESH, Descents, Ended, Recipe, Trips
+from .descents import Descents, blurred_slopes
+from .pilots import Pilots
+from .trips import FRESH, Recipe, Trips, fresh, lengths, untried

@@ -12,6 +12,12 @@ from .aims import Aim
 OVERFLOW = 10.0
 """A rise of the level, in extents of the front, that counts as an overflow."""
 
+QUIET = 4
+"""Steps in a row with no gain, after which a lane has converged."""
+
+UNPRUNED = -1
+"""In place of that count, for a lane that ended with too many variables."""
+
 
 class Lane(NamedTuple):
     """It works on w variables: all of x in order, or those at `index`. Only the `alive` ones move."""
@@ -44,7 +50,6 @@ class Rule(NamedTuple):
 
     kernel: Any
     memory: Callable[[int], Any]  # that of one new lane of this width, as nested tuples of arrays
-    scheduled: bool  # whether it anneals over a planned length; if not, it sees for itself that it has converged
 
 
 class Slope(NamedTuple):

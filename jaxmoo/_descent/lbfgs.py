@@ -15,7 +15,8 @@ from .._engine import Engine, Model, within
 from .._local import ARMIJO, rounding
 from .lanes import Lane, Rule, sloper
 
-_PAIRS = 4, 20  # the least and the most that are kept
+_PAIRS = 5, 10, 20  # the least and the most that are kept; and the most for a narrow lane, which they then nearly span
+_NARROW = 64
 _PAIR_WORK = 20  # for each variable; the pairs may cost about as much as the gradient
 _LEAST_CURVATURE = 1e-8  # the cosine between a step and its change of gradient
 _GROWTH = 4.0  # of the pace, along a line that does not curve upwards
@@ -109,9 +110,9 @@ def lbfgs_round(model: Model, steps: Array, lane: Lane) -> Lane:
 
 
 def _blank(cost: float, width: int) -> Memory:
-    pairs = within(cost, _PAIR_WORK * width, *_PAIRS) if width > 1000 else _PAIRS[1] if width <= 64 else 10
+    pairs = within(cost, _PAIR_WORK * width, _PAIRS[0], _PAIRS[2] if width <= _NARROW else _PAIRS[1])
     return Memory(np.zeros(width), np.zeros((pairs, width)), np.zeros((pairs, width)))
 
 
 def rule(engine: Engine) -> Rule:
-    return Rule(lbfgs_round, functools.partial(_blank, engine.cost), scheduled=False)
+    return Rule(lbfgs_round, functools.partial(_blank, engine.cost))

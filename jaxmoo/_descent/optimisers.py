@@ -16,7 +16,6 @@ from .lanes import Lane, Rule, sloper
 _SQUARES_DECAY = 0.99  # a descent is short and changes under pruning, so Adam must forget sooner than it usually does
 _WARM_UP = 0.05  # of a descent; Adam's first steps move every variable by the whole rate
 _LAST_RATE = 1e-3
-_RECOVERY = 1.05  # of the pace in each step, after an overflow has halved it
 
 
 @functools.cache
@@ -52,7 +51,6 @@ def _round(optimiser: Optimiser, model: Model, steps: Array, lane: Lane, gain: A
     A step into overflow is undone, and halves the steps that follow.
     """
     slope, first = sloper(model, lane, blurred=False), optimiser.init(lane.z / lane.metric)
-    full = lane.pace
 
     def kept(where: Array, new: tuple[Array, ...], old: tuple[Array, ...]) -> tuple[Array, ...]:
         return tuple(jnp.where(where, a.astype(b.dtype), b) for a, b in zip(new, old))
@@ -69,7 +67,7 @@ def _round(optimiser: Optimiser, model: Model, steps: Array, lane: Lane, gain: A
             f=jnp.where(new.usable, new.f, lane.f),
             level=jnp.where(new.usable, new.level, lane.level),
             fresh=lane.fresh & ~new.usable,
-            pace=jnp.where(new.usable, jnp.minimum(_RECOVERY * lane.pace, full), lane.pace / 2),
+            pace=jnp.where(new.usable | lane.fresh, lane.pace, lane.pace / 2),
             clock=lane.clock + 1,
             memory=kept(new.usable, _packed(state), lane.memory),
         )
@@ -98,4 +96,4 @@ def rule(engine: Engine, own: Optimiser | None) -> Rule:
             shapes = jax.eval_shape(lambda v: _packed((own or _adam()).init(v)), np.zeros(width, engine.dtype))
         return tuple(np.zeros(leaf.shape, leaf.dtype) for leaf in shapes)
 
-    return Rule(adam_round if own is None else _users_round(own), memory, scheduled=True)
+    return Rule(adam_round if own is None else _users_round(own), memory)

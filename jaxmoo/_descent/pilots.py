@@ -1,78 +1,43 @@
-"""Short trial descents, which choose the units, the size of a start, the rule and its rate by what they reach."""
+"""Short trial descents, which choose the start, the units, the rule and its rate by what they reach."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from .._common import log
 from .._engine import Cloud, Engine, cloud, extent, join, rows
-from .._local import Units, kink_sizes, scaling
+from .._local import Units, kink_sizes
+from . import probes
 from .aims import Aim, weighted
-from .choice import Optimiser
-from .descents import FRESH, Descents, K, Recipe, Trips, inside
+from .descents import Descents
+from .trips import Recipe, fresh, untried
 
-_LADDER = 10.0 ** np.arange(-8, 8.1, 0.5)
-_FELT = 0.3  # the share of its value by which a start of the natural size changes an objective
-_USUAL_SIZE = 0.1
-_PROBES, _SWEEPS = 6, 3
-_EXACT_UP_TO = 256
-_TRUSTED = 2.0  # a sampled curvature within this factor of the usual one counts as equal to it
-_TIE = 0.02
-_RATES = np.array([0.02, 0.06, 0.2, 0.6])
+_SHARES = np.array([1e-3, 1 / 3])  # of the natural size: a start for what is convex, and one that leaves a saddle
+_USUAL_SIZE = 0.1  # of a network's first weights, for a function whose natural size misleads
+_SHORT, _LONG = 40, 300  # steps of a dense trial, and of a pruned one
+_TIE, _SADDLE = 0.02, 0.1  # shares of the fall in all objectives by which two starts differ
+_RATES = np.array([0.03, 0.1, 0.3, 1.0])  # Adam's, in the size of an entry at the ends
+_KINK_SCATTER = 0.3
 
 
-def natural_size(engine: Engine, direction: np.ndarray) -> float:
-    """The size at which a random point first changes an objective markedly; 1 if none has a value at the origin."""
-    f = engine.slopes(inside(engine, np.append(0, _LADDER)[:, None] * direction)).f
-    telling = np.isfinite(f[0]) & (f[0] != 0)
-    changed = (~(np.abs(f[1:] - f[0]) < _FELT * np.abs(f[0])) & telling).any(axis=1)
-    return float(_LADDER[changed.argmax()]) if changed.any() and changed.argmax() else 1.0
+class Flight(NamedTuple):
+    """In the engine's new units."""
+
+    units: Units
+    recipe: Recipe
+    ends: np.ndarray  # (m, m) the values where each objective alone leads a dense descent
+    rough: bool  # whether kinks or a saddle give Adam a chance
 
 
-def curvatures(engine: Engine, x: np.ndarray, size: float, rng: np.random.Generator) -> np.ndarray:
-    """(m, n) the sizes of the Hessians' diagonals at a dense point, from differences of gradients."""
-    n, feasible, base = engine.n, engine.feasible, engine.slopes(x[None]).jacobian[0].astype(float)
-    lengths = np.full(n, size)
-
-    def changes(moves: np.ndarray) -> np.ndarray:
-        moves = engine.eps ** (1 / 3) * moves
-        moves = np.where((x + moves < feasible.low) | (x + moves > feasible.high), -moves, moves)
-        return np.nan_to_num(engine.slopes(x + moves).jacobian - base, posinf=0, neginf=0) / engine.eps ** (1 / 3)
-
-    if n <= _EXACT_UP_TO:
-        return np.abs(np.einsum("imi->mi", changes(np.diag(lengths)))) / lengths
-    for _ in range(_SWEEPS):  # Ruiz's equilibration, with each row's norm sampled
-        rows_ = np.sqrt((changes(lengths * rng.choice([-1.0, 1.0], (_PROBES, n))) ** 2).mean(axis=0)) / lengths
-        own = _evened(rows_, _TRUSTED)
-        lengths = (own / np.median(own, axis=1, keepdims=True)).mean(axis=0) ** -0.5
-        lengths *= size / np.median(lengths)
-    return rows_
-
-
-def _evened(diagonals: np.ndarray, trusted: float) -> np.ndarray:
-    """Positive curvatures, of which those within a factor of the usual one are made equal to it."""
-    usual = np.array([[np.median(row[row > 0]) if row.any() else np.finfo(float).tiny ** 0.25] for row in diagonals])
-    logs = np.log(np.where(diagonals > 0, diagonals, usual) / usual)
-    return usual * np.exp(logs - np.clip(logs, -np.log(trusted), np.log(trusted)))
-
-
-def _metrics(engine: Engine, diagonals: np.ndarray) -> list[np.ndarray]:
-    """The same length for all variables, and their own."""
-    return [_evened(diagonals, np.inf), _evened(diagonals, 1 if engine.n <= _EXACT_UP_TO else _TRUSTED)]
-
-
-def fresh(engine: Engine, aim: Aim, steps: int, pace: Any = 0.0, tol: float = 1e-6) -> Trips:
-    """Descents from dense starts."""
-    k = len(aim.prices)
-    index, z = np.full((k, engine.width), engine.n, np.int32), np.zeros((k, engine.width), engine.dtype)
-    return Trips(index, z, aim, *(np.full(k, each) for each in (FRESH, steps, pace, K("WB", 0.1), K("B0", 1e-2), tol)))
+def _power_of_two(values: np.ndarray) -> np.ndarray:
+    return 2.0 ** np.round(np.log2(values))
 
 
 @dataclasses.dataclass
 class Pilots:
-    """They start on an engine in the user's units. `keep` takes points in the engine's units of the moment."""
+    """`keep` takes points in the engine's units of the moment."""
 
     engine: Engine
     rescale: Callable[[Units], None]
@@ -80,70 +45,82 @@ class Pilots:
     rng: np.random.Generator
 
     def _with_kinks(self, units: Units, x: np.ndarray) -> Units:
+        """Take on the units, with the sizes that the kinks have around a dense point, which is in the present ones."""
         if self.engine.kinked:
-            x = np.resize(x, (kink_sizes.SAMPLES, self.engine.n))
-            x = x * (1 + 0.3 * self.rng.standard_normal(x.shape))
+            x = x * (1 + _KINK_SCATTER * self.rng.standard_normal((kink_sizes.SAMPLES, self.engine.n)))
             units = units._replace(kinks=kink_sizes.at_points(self.engine, x, x))
         self.rescale(units)
         return units
 
-    def _dense(self, diagonals: np.ndarray, starts: np.ndarray, aim: Aim, steps: int) -> tuple[np.ndarray, np.ndarray]:
-        """Where L-BFGS leads with no pruning: points and values, NaN for those that failed."""
-        descents = Descents(self.engine, Recipe(0.0, 0.0, diagonals), None, self.keep)
-        trips = fresh(self.engine, aim, steps)._replace(least_blur=np.full(len(starts), K("WB", 0.1)))
-        lanes = descents.lanes(trips, starts, starts == starts, descents.metric(aim, 0), self.engine.n)
-        lanes = descents.advanced(lanes, trips, self.rng, prunes=False)
-        return lanes.z, np.where(np.isfinite(lanes.level)[:, None], lanes.f, np.nan)
+    def _descents(self, recipe: Recipe) -> Descents:
+        return Descents(self.engine, recipe, None, self.keep)
 
-    def fly(self, given: np.ndarray, optimiser: Optimiser | None) -> tuple[Units, Recipe, Cloud] | None:
-        engine, rng, m, n = self.engine, self.rng, self.engine.m, self.engine.n
-        direction = rng.standard_normal(n)
-        natural = natural_size(engine, direction)
-        sizes = np.array([natural / 1000, natural / 3, _USUAL_SIZE])
-        starts = np.vstack([inside(engine, sizes[:, None] * direction), np.clip(given[:1], *engine.feasible.dense_piece(True, 0 * direction)[:2]) if engine.feasible.boxed else given[:1]])
-        f, jacobian = engine.slopes(starts)
-        finite = np.isfinite(f.sum(axis=1) + jacobian.sum(axis=(1, 2)))
-        if not finite.any():
+    def _starts(self, given: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The finite candidates, from the least up: centres, sizes of scatter, points and values."""
+        engine, direction = self.engine, self.rng.standard_normal(self.engine.n)
+        natural = probes.natural_size(engine, direction)
+        sizes = np.append(_SHARES * natural, _USUAL_SIZE)
+        random, own = np.zeros((len(sizes), engine.n)), np.abs(known).max(axis=1, initial=0) * _SHARES[0]
+        for centres, scatter in (given, np.sqrt((given**2).mean(axis=1)) * _SHARES[0]), (random, sizes), (known, own):
+            x = probes.inside(engine, scatter[:, None] * direction, centres)
+            if len(x) and (finite := np.isfinite((slopes := engine.slopes(x)).jacobian.sum(axis=(1, 2)))).any():
+                if (finite := finite & np.isfinite(slopes.f).all(axis=1)).any():
+                    return centres[finite], scatter[finite], x[finite], slopes.f[finite].astype(float)
+        return ()
+
+    def measured(self, given: np.ndarray, known: np.ndarray) -> Flight | None:
+        """Descend on each objective alone, from the user's units. None if no start is finite.
+
+        The dense points `given` are the starts, or else random ones, or as a last resort the `known` ones.
+        """
+        engine, m, n = self.engine, self.engine.m, self.engine.n
+        if not (candidates := self._starts(given[:1], known[:1])):
             return None
-        sizes, starts, f = np.append(sizes, natural / 1000)[: len(starts)][finite], starts[finite], f[finite]
-        units = self._with_kinks(Units(np.ones(n), np.ones(m), np.zeros((m, 0)), engine.kink_sizes), starts[-1:])
-        usual, scale = np.median(f, axis=0), np.median(np.abs(f), axis=0) + np.finfo(f.dtype).tiny ** 0.25
-        aim = weighted(np.tile(np.eye(m), (len(starts), 1)), usual, scale)
+        centres, sizes, starts, f = candidates
+        units = self._with_kinks(Units(np.ones(n), np.ones(m), np.zeros((m, 0)), engine.kink_sizes), starts[-1])
+        size, usual = np.sqrt((starts[len(starts) // 2] ** 2).mean()) or 1.0, np.median(f, axis=0)
+        scale = np.median(np.abs(f[1:] - f[0]), axis=0) if len(f) > 1 else 0
+        scale = np.where(scale > 0, scale, np.where(usual != 0, np.abs(usual), 1))
+        alone = Aim(np.tile(usual, (len(f) * m, 1)), np.tile(np.diag(1 / scale), (len(f), 1)), np.full(len(f) * m, np.inf))
+        floor = np.where(np.eye(m, dtype=bool), 0, np.inf)
         reached = [
-            self._dense(diagonals, np.repeat(starts, m, axis=0), aim, int(K("PA", 40)))
-            for diagonals in _metrics(engine, curvatures(engine, starts[len(starts) // 2], natural, rng))
+            self._descents(untried(engine)._replace(diagonals=own)).unpruned(alone, starts.repeat(m, 0), _SHORT, self.rng)
+            for own in probes.curvatures(engine, starts[len(starts) // 2], size, self.rng)
         ]
-        x, ends = (np.stack(part).reshape(2, len(starts), m, -1) for part in zip(*reached))
-        own = np.nan_to_num(np.einsum("akjj->akj", ends), nan=np.inf)
-        best = own.min(axis=(0, 1))
-        score = ((own - best) / np.maximum(usual - best, engine.eps * scale)).sum(axis=2)
-        start, metric = np.argwhere(score.T <= score.min() + _TIE)[0]
-        log.debug("natural %s sizes %s score %s ends %s", natural, sizes, score.round(3).tolist(), ends[metric, start].tolist())
-        x, ends = x[metric, start], ends[metric, start]
-        length = np.sqrt((x * x).mean(axis=1)).max() or 1.0
-        f_scale = 2.0 ** np.round(np.log2(scale * extent(ends / scale) if m > 1 else np.maximum(usual - best, engine.eps * scale)))
-        x_scale = 2.0 ** np.round(np.log2(length))
-        units = units._replace(x_scale=np.full(n, x_scale), f_scale=f_scale)
-        self.rescale(units)
-        x, ends, size, origin = x / x_scale, ends / f_scale, sizes[start] / x_scale, starts[start] / x_scale
-        units = self._with_kinks(units, x[np.abs(x).sum(axis=1).argmax()])
-        middle = weighted(np.ones((1, m)), ends.min(axis=0), extent(ends))
-        first = _metrics(engine, curvatures(engine, origin if start else x.mean(axis=0), 1.0, rng))[metric]
-        visited = self._dense(first, origin[None], middle, int(K("PA", 40)))[0]
+        x, ends = (np.stack(part, axis=1).reshape(len(f), m, 2, -1).swapaxes(1, 2) for part in zip(*reached))
+        failed = np.isnan(ends)
+        x, ends = np.where(failed[..., :1], starts[:, None, None], x), np.where(failed, f[:, None, None], ends)
+        own = (ends + floor).min(axis=2)  # (starts, metrics, m)
+        fall = np.maximum(usual - own.min(axis=(0, 1)), engine.eps * scale)
+        score = ((own - own.min(axis=(0, 1))) / fall).sum(axis=2)
+        start, metric = np.argwhere(score <= score.min() + _TIE)[0]
+        x, ends = x[start, metric], ends[start, metric]
+        widest = x[(x * x).sum(axis=1).argmax()]
+        length = float(_power_of_two(np.sqrt((widest * widest).mean()) or size))
+        f_scale = _power_of_two(scale * extent(ends / scale) if m > 1 else fall)
+        units = self._with_kinks(units._replace(x_scale=np.full(n, length), f_scale=f_scale), widest)
+        diagonals = probes.curvatures(engine, x.mean(axis=0) / length, 1.0, self.rng)[metric]
+        recipe = Recipe(0.0, centres[start] / length, sizes[start] / length, diagonals)
+        return Flight(units, recipe, ends / f_scale, engine.kinked or score[0].min() > score.min() + _SADDLE)
+
+    def raced(self, flight: Flight) -> tuple[Flight, Cloud]:
+        """Prune the middle of the front by each rule, and keep the rule that ends lowest. Also gives their points."""
+        engine, (units, recipe, ends, rough), rng = self.engine, flight, self.rng
+        middle = weighted(np.ones((1, engine.m)), ends.min(axis=0), extent(ends))
+        start = probes.inside(engine, recipe.size * rng.standard_normal((1, engine.n)), recipe.centre)
+        x, f = self._descents(recipe).unpruned(middle, start, _SHORT, rng)
+        visited = (x if np.isfinite(f).all() else start)[0]
         units = self._with_kinks(units, visited)
-        metrics = _metrics(engine, curvatures(engine, visited[0], 1.0, rng))
-        steps, trials, recipes = int(K("PB", 300)), [], []
-        for diagonals in metrics:
-            recipes.append(Recipe(0.0, size, diagonals))
-            trials.append(Descents(engine, recipes[-1], None, self.keep).run(fresh(engine, middle, steps), rng, origin[None]))
-        if engine.kinked or score[:, 0].min() > score.min() + 5 * _TIE:
-            rates = _RATES * length / x_scale
-            trips = fresh(engine, rows(middle, np.zeros(len(rates), int)), steps, rates)
-            recipes += [Recipe(rate, size, metrics[0]) for rate in rates]
-            trials.append(Descents(engine, Recipe(1.0, size, metrics[0]), None, self.keep).run(trips, rng, np.tile(origin, (len(rates), 1))))
-        ended = join(*trials)
-        levels = np.nan_to_num(middle.at(ended.f)[0], nan=np.inf)
-        log.debug("length %s levels %s steps %s", length, levels.tolist(), ended.steps)
-        recipe = recipes[int(K("PICK", levels.argmin()))]
-        recipe = recipe._replace(rate=recipe.rate * K("RF", 1) if optimiser is None else 1.0)
-        return units._replace(diagonals=recipe.diagonals * f_scale[:, None] / x_scale**2), recipe, Cloud(np.zeros((m, 0), int), np.zeros((m, 0)), ends), cloud(ended)
+        recipes = [recipe._replace(diagonals=own) for own in probes.curvatures(engine, visited, 1.0, rng)]
+        ended = []
+        for own in recipes:
+            ended.append(self._descents(own).run(fresh(engine, middle, _LONG), rng, start))
+            self.keep(cloud(ended[-1]))
+        if rough:
+            trips = fresh(engine, rows(middle, np.zeros(len(_RATES), int)), _LONG)._replace(pace=_RATES)
+            ended.append(self._descents(recipe._replace(rate=1.0)).run(trips, rng, start.repeat(len(_RATES), 0)))
+            self.keep(cloud(ended[-1]))
+            recipes += [recipes[0]._replace(rate=float(rate)) for rate in _RATES]
+        levels = np.nan_to_num(middle.at(join(*ended).f)[0], nan=np.inf)
+        log.debug("L-BFGS with two metrics, and Adam at any rates, reached %s.", levels)
+        return flight._replace(units=units, recipe=recipes[levels.argmin()]), cloud(join(*ended))

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._common import log, warn
-from .._descent import by_gradients
+from .._descent import blurred_slopes, by_gradients
 from .._engine import Cloud, Engine, Task, merge, rows, within
 from .._local import kink_sizes, outputs
 from .._program import Program, on_host
@@ -159,9 +159,12 @@ def checked(task: Task, seconds: float | None = None, met: Cloud | None = None) 
         def accepts(f: np.ndarray, jacobian: np.ndarray) -> bool:
             return local.accepts(f, np.stack([engine.dense(index, own) for own in jacobian.swapaxes(0, 1)], axis=1))
 
-        if not (holds := accepts(*engine.local_slopes(index, z))) or not engine.program.needs_blur or by_gradients(engine):
+        if not (holds := accepts(*engine.local_slopes(index, z))) or not engine.program.needs_blur:
             return holds
         engine.rescale(engine.x_scale, engine.f_scale, kink_sizes.at_points(engine, dense, sparse))
+        if by_gradients(engine):  # a Hessian on a support may not even fit
+            f, jacobian = blurred_slopes(engine, sparse, blur)
+            return local.accepts(np.where(np.isnan(f), local.f, f), jacobian)
         blurred = outputs.Compiled(engine, index, np.full(len(z), blur))
         return accepts(*blurred.expansion(z, np.zeros(local.f.shape))[:2])
 

@@ -26,6 +26,8 @@ from .supports import Support, Window
 _TRANSCENDENTAL = frozenset(
     "exp expm1 log log1p logistic tanh sin cos pow erf logaddexp sort top_k soft_abs soft_max soft_min".split()  # noqa: SIM905
 )
+_LAYERS = "dot_general", "conv_general_dilated"
+_MOST_FORMS = 32  # a product of two functions of x with no more results than this may be a quadratic form each
 
 
 class Habits(NamedTuple):
@@ -73,6 +75,14 @@ class Program:
     def quadratic(self) -> bool:
         """Whether every output is provably a polynomial of degree 2 at most."""
         return degrees(self.ops).get(self.output, 0) <= 2
+
+    @functools.cached_property
+    def deep(self) -> bool:
+        """Whether x passes through a loop, a factorisation, a call out of JAX, or layers that multiply by it again."""
+        moving = {slot for op in self.ops for slot in op.outputs} | {0}
+        layers = (op for op in self.ops if op.name in _LAYERS and moving.issuperset(op.inputs))
+        loops = any(op.name in ("scan", "while", "call") for op in everywhere(self.ops))
+        return loops or any(self.habits) or any(_size(op.gives[0]) > _MOST_FORMS for op in layers)
 
     @functools.cached_property
     def has_tangents(self) -> bool:
@@ -244,6 +254,10 @@ def _cost(op: Op) -> tuple[float, float]:
         return _size(largest) * (40.0 + max(largest.shape, default=1)), size
     if op.name == "dot_general":
         return size * math.prod(op.takes[0].shape[axis] for axis in op.params["dimension_numbers"][0][0]), size
+    if op.name == "conv_general_dilated":
+        return size * _size(op.takes[1]) / op.takes[1].shape[op.params["dimension_numbers"].rhs_spec[0]], size
+    if op.name == "fft":
+        return 3.0 * _size(op.takes[0]) * math.log2(math.prod(op.params["fft_lengths"]) + 1), size
     if op.name == "sparse_product":
         return 16.0 * _size(op.takes[1]) + size, _size(op.takes[1]) + size
     if op.name.startswith("bcoo"):

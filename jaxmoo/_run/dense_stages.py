@@ -1,19 +1,16 @@
 """The stages that start dense: pilots, and then a few weighted sums that are pruned while they descend."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-from .._descent import Descents, pilots, weighted
-from .._engine import Cloud, cloud, extent, join, rows
+from .._descent import Descents, Pilots, fresh, lengths, weighted
+from .._engine import cloud, extent, join, rows
 from .._local import scaling
-from .._search.gradient_steps import lengths
 from .board import Board
 from .options import Options
 from .state import State
 
 _MOST_STARTS = 16  # of the user's that are pruned; the others are only projected
-_TILT = 10.0
+_TILT = 10.0  # the weight of one objective against each other's, between the middle and its end
 
 
 def dense_starts(board: Board, options: Options) -> np.ndarray:
@@ -31,26 +28,27 @@ def descents(board: Board, options: Options, state: State) -> Descents:
 
 def piloted(board: Board, options: Options, state: State, rng: np.random.Generator) -> State | None:
     """The state with units and a recipe; None if no start is finite."""
-    given = dense_starts(board, options)
-    given = given if len(given) or not isinstance(options.starts, np.ndarray) else options.starts
-    board.rescale(state.units._replace(x_scale=np.ones(board.engine.n), f_scale=np.ones(board.engine.m)))
-    if (flown := pilots.Pilots(board.engine, board.rescale, board.record, rng).fly(given, options.optimiser)) is None:
+    engine, pilots = board.engine, Pilots(board.engine, board.rescale, board.record, rng)
+    board.rescale(state.units._replace(x_scale=np.ones(engine.n), f_scale=np.ones(engine.m)))
+    known = engine.dense(board.best.index[:1], board.best.z[:1])
+    if (flight := pilots.measured(dense_starts(board, options), known)) is None:
         return None
-    units, recipe, ends, reached = flown
-    board.record(reached)
-    return state._replace(units=units, recipe=recipe, corners=board.outward(ends), reached=board.outward(reached))
+    if options.optimiser:
+        return state._replace(units=flight.units, recipe=flight.recipe._replace(rate=1.0), ends=flight.ends)
+    flight, reached = pilots.raced(flight)
+    return state._replace(units=flight.units, recipe=flight.recipe, ends=flight.ends, reached=board.outward(reached))
 
 
 def pruned(board: Board, options: Options, state: State, rng: np.random.Generator) -> State:
-    """The ends, a point near each, and the middle."""
+    """The middle, the ends, a point near each end, and more at random if there are more starts."""
     engine, m, given = board.engine, board.engine.m, dense_starts(board, options) / board.engine.x_scale
-    weights = np.vstack([np.ones(m), np.eye(m), 1 + _TILT * np.eye(m)])[: 2 * m + 1 if m > 1 else 1]
+    weights = np.vstack([np.ones(m), np.eye(m), 1 + _TILT * np.eye(m)])
     count = max(len(weights), len(given), min(options.starts, _MOST_STARTS) if isinstance(options.starts, int) else 0)
     weights = np.vstack([weights, rng.dirichlet(np.ones(m), count + count % 2 - len(weights))])
-    ends, own = board.inward(state.corners).f, descents(board, options, state)
-    aim, paced = weighted(weights, ends.min(axis=0), extent(ends)), state.recipe.rate > 0
-    trips = pilots.fresh(engine, aim, lengths(engine, paced)[0], float(paced))
-    ended = own.run(trips, rng, np.resize(given, (len(weights), engine.n)) if len(given) else None)
+    aim = weighted(weights, state.ends.min(axis=0), extent(state.ends))
+    trips = fresh(engine, aim, lengths(engine, state.recipe).fresh)
+    starts = np.resize(given, (len(weights), engine.n)) if len(given) else None
+    ended = descents(board, options, state).run(trips, rng, starts)
     scaling.check_bounded(engine, ended, weights.argmax(axis=1))
     board.record(cloud(ended))
     corners = rows(board.best, board.best.f.argmin(axis=0)) if len(board.best.f) else board.best

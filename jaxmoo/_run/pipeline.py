@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._descent import Recipe, unkept
+from .._descent import Descents, Recipe, unkept, untried
 from .._engine import Cloud, Engine, empty, extent, join, merge, points_of, reach, rows
 from .._gurobi import Gurobi
 from .._local import RunawayError, Units, newton, starting
@@ -43,12 +43,14 @@ class Pipeline:
     def prepare(self) -> None:
         """Ask for the run's kernels, so that they compile while the host does other work."""
 
-        def newtons() -> None:
-            if not self.options.first_order:
+        def own() -> None:
+            if self.options.first_order:
+                Descents(self.engine, untried(self.engine)).prepare(narrow_too=not self.options.optimiser)
+            else:
                 newton.prepare(self.engine)
                 local_models.prepare(self.engine)
 
-        self.paper.prepare(newtons) if self.options.papers else newtons()
+        self.paper.prepare(own) if self.options.papers else own()
 
     def begin(self, earlier: Cloud) -> State:
         """A state with a first front, of projected starts, so that there is always something to return."""
@@ -91,7 +93,8 @@ class Pipeline:
             fence=math.inf,
             unbounded=np.zeros(engine.m, bool),
             units=Units(np.ones(engine.n), np.ones(engine.m), np.zeros((engine.m, 0)), engine.kink_sizes),
-            recipe=Recipe(0.0, 0.0, np.zeros((engine.m, 0))),
+            recipe=Recipe(0.0, np.zeros(0), 0.0, np.zeros((engine.m, 0))),
+            ends=np.eye(engine.m),
             found=found,
             earlier=earlier,
             corners=found,
@@ -139,6 +142,8 @@ class Pipeline:
 
     def _pilots(self, state: State, rng: np.random.Generator) -> State:
         if (piloted := dense_stages.piloted(self.board, self.options, state, rng)) is None:
+            if self.options.first_order:
+                return state._replace(stage=Stage.DONE, settled=False)
             return state._replace(stage=Stage.UNITS, pruned=True)
         return piloted._replace(stage=Stage.PRUNING)
 

@@ -30,6 +30,7 @@ class State(NamedTuple):
     unbounded: np.ndarray  # (m,)
     units: Units
     recipe: Recipe
+    ends: np.ndarray  # (m, m) as the pilots found them, in the engine's units
     found: Cloud  # the front so far
     earlier: Cloud  # points from before the run, which its front must match
     corners: Cloud  # a good point for each objective alone

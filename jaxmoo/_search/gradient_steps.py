@@ -5,55 +5,43 @@ import dataclasses
 import numpy as np
 
 from .._common import CONVERGED, log
-from .._descent import FRESH, TRACE, Aim, Descents, Trips
-from .._descent.descents import K
-from .._engine import WIDE_BLUR, Cloud, Engine, join, merge, places, points_of, rows, scramble, within
-from .._local import newton, pool_size, scaling
+from .._descent import FRESH, TRACE, Aim, Descents, Trips, lengths
+from .._engine import Cloud, join, merge, places, points_of, rows, scramble
+from .._local import newton, scaling
 from . import moves, rays
-from .beams import Entries, State, bars, keys, leaders, scaled, sent
-from .levels import Level
+from .beams import Entries, State, bars, keys, leaders, sent
+from .dust import without_dust
+from .levels import Level, for_descents, predicts, tabu_steps
 from .steps import Rays
 
-_MARGIN = 2e-5
-_ROUND_WORK = 2e10
-_SETTLED = 0.9
-
-
-def lengths(engine: Engine, paced: bool) -> tuple[int, int, int]:
-    """Steps of a fresh descent, of a splice, and of one on a fixed support."""
-    if paced:
-        return int(K("AF", 1500)), int(K("AS", 500)), int(K("AR", 60))
-    return int(K("LF", 400)), int(K("LS", 100)), int(K("LR", 60))
-
-
-def plan(engine: Engine, points: int, paced: bool) -> list[Level]:
-    m, total = engine.m, K("B", 80000)
-    coarse, medium, fine = (6, 20, 60) if m == 2 else (4 * m, 16 * m, 64 * m)
-    if m == 1:
-        return [Level(0, 2, 4, walkers=4, shakes=6, blur=1e-4, budget=total / 2)]
-    return [
-        Level(coarse, 1, 1, walkers=coarse, shakes=4, budget=0.3 * total, blur=K("B0", 1e-2)),
-        Level(medium, 1, 1, walkers=medium // 4, shakes=3, budget=0.35 * total, blur=K("B1", 3e-3)),
-        Level(fine, 1, 1, shakes=0, budget=0.15 * total, blur=K("B2", 1e-3)),
-        Level(min(points, 400) if m == 2 else points, 1, 0, budget=0.2 * total, blur=K("B2", 1e-3)),
-    ]
+_MARGIN, _MARGIN_ALONE = 3e-5, 1e-6
+_ROUND_WORK = 2e10  # a second or two
+_FEWEST_LANES, _FIRST_LANES = 8, 64  # in a round: of any kind, and of rays that have no point yet
+_TURNING, _FILL_TURNING = 0.5, 0.2  # the shares of the rays that go where the front turns
+_LEAST_OPENING = 0.1  # of s
+_JITTER = 2.0  # over √s, since a large support has many variables that noise would misplace
+_SPLICE_PACES, _REFIT_PACES = (0.3, 1.0), (0.03, 0.1, 0.3)
+_FRESH_BLUR, _SPLICE_BLUR = 0.1, 0.03
+_SETTLED = 0.9  # the share of rays that must converge for the front to count as converged
 
 
 @dataclasses.dataclass
 class GradientSteps:
+    """Each ray is one smooth function, and t is its level."""
+
     descents: Descents
     points: int
 
     def __post_init__(self) -> None:
-        self.engine, self.paced = self.descents.engine, self.descents.recipe.rate > 0
-        self.levels = plan(self.engine, self.points, self.paced)
-        self.margin = max(_MARGIN, 16 * self.engine.eps)
-        self.predicts = bool(K("PRED", 0))
+        self.engine, recipe = self.descents.engine, self.descents.recipe
+        self.lengths = lengths(self.engine, recipe)
+        self.levels = for_descents(self.engine, self.points, annealed=recipe.rate > 0)
+        self.margin = self.handicap = max(_MARGIN if self.engine.m > 1 else _MARGIN_ALONE, 16 * self.engine.eps)
 
     def rays(self, known: np.ndarray, found: np.ndarray, number: int, rng: np.random.Generator) -> Rays:
         level = self.levels[number]
         if self.engine.m == 2:
-            return rays.where_wrong(found, level.rays, K("TAN", 0.5) if level.moves else 0.2)
+            return rays.where_wrong(found, level.rays, _TURNING if level.moves else _FILL_TURNING)
         return rays.even(found, level, rng)
 
     def _aim(self, state: State, ray: np.ndarray) -> Aim:
@@ -61,31 +49,37 @@ class GradientSteps:
         prices = np.maximum(state.tilts[ray], TRACE) / state.span
         return Aim(state.ideal + state.span * anchors, prices, state.reaches[ray])
 
-    def _steps(self, entries: Entries) -> np.ndarray:
-        fresh, splice, refit = lengths(self.engine, self.paced)
-        return np.select([entries.opening == FRESH, entries.opening > 0], [fresh, splice], refit)
+    def _by_kind(self, entries: Entries, fresh: object, splice: object, refit: object) -> np.ndarray:
+        return np.select([entries.opening == FRESH, entries.opening > 0], [fresh, splice], refit)  # type: ignore[list-item,call-overload]
 
     def chosen(self, state: State, level: Level) -> np.ndarray:
         """Each ray's best start comes before any ray's second, and a round takes what its share of work pays for."""
-        queue, served = state.queue, np.isin(state.queue.ray, state.beams.ray)
-        ready = moves.promising(queue, level._replace(moves=3))
-        turn = places(queue.ray, np.where(ready, self._aim(state, queue.ray).at(queue.f)[0], np.inf)) + served
+        queue, ready = state.queue, moves.promising(state.queue, level._replace(moves=level.moves + 2))
+        turn = places(queue.ray, np.where(ready, self._aim(state, queue.ray).at(queue.f)[0], np.inf))
+        turn += np.isin(queue.ray, state.beams.ray)
         order = np.argsort(np.where(ready, turn, np.inf), kind="stable")[: ready.sum()]
-        most = max(min(_ROUND_WORK / self.engine.cost, level.budget / 4, level.budget - state.spent), 0)
-        count = max(np.searchsorted(np.cumsum(self._steps(queue)[order]), most) // 8 * 8, 8)
-        count = max(count, min((turn == 0).sum(), 64))
+        steps = min(_ROUND_WORK / self.engine.cost, level.budget / 3, level.budget - state.spent)
+        paid = np.searchsorted(np.cumsum(self._by_kind(queue, *self.lengths)[order]), steps)
+        count = max(paid - paid % _FEWEST_LANES, _FEWEST_LANES, min((turn == 0).sum(), _FIRST_LANES))
         return np.isin(np.arange(len(turn)), order[:count])
 
     def solve(self, state: State, new: Entries, level: Level, rng: np.random.Generator) -> tuple[State, Entries]:
         engine, k, aim = self.engine, len(new.t), self._aim(state, new.ray)
-        pace = np.select([new.opening == FRESH, new.opening > 0], [1, rng.choice([K("P1", 0.3), K("P2", 1)], k)], K("P0", 0)) * self.paced
-        blur = np.where(new.opening == FRESH, K("WB", 0.1), np.where(new.opening > 0, K("SB", 0.03), level.blur))
-        tol = np.full(k, K("TOL", 1e-6))
-        trips = Trips(new.index, new.z, aim, new.opening, self._steps(new), pace, blur, np.full(k, level.blur), tol)
+        trips = Trips(
+            index=new.index,
+            z=new.z,
+            aim=aim,
+            opening=new.opening,
+            steps=self._by_kind(new, *self.lengths),
+            pace=self._by_kind(new, 1.0, rng.choice(_SPLICE_PACES, k), rng.choice(_REFIT_PACES, k)),
+            jitter=_JITTER / engine.feasible.s**0.5 * rng.random(k),
+            blur=self._by_kind(new, _FRESH_BLUR, _SPLICE_BLUR, level.blur),
+            least_blur=np.full(k, level.blur),
+        )
         ended = self.descents.run(trips, rng)
         scaling.check_bounded(engine, ended, aim.prices.argmax(axis=1))
         t, slopes = aim.at(ended.f)
-        if log.isEnabledFor(10):
+        if log.isEnabledFor(10):  # TEMP
             gain = bars(state.beams, new.ray, 1) - t
             kinds = {"fresh": new.opening == FRESH, "splice": (new.opening > 0) & (new.opening < FRESH), "refit": (new.opening == 0) & (new.t == -np.inf), "pred": new.t > -np.inf}
             log.debug("L%d t%d spent %d q%d %s", state.level, state.turn, state.spent, len(state.queue.t), " ".join(
@@ -102,35 +96,44 @@ class GradientSteps:
         return state._replace(spent=state.spent + int(ended.steps.sum())), rows(solved, np.isfinite(t))
 
     def _opened(self, parents: Entries, opening: np.ndarray, rng: np.random.Generator) -> Entries:
-        return sent(parents, parents.ray)._replace(opening=opening, key=scramble(rng.integers(2**62, size=len(opening))))
+        """They may end on any support, so each gets a key that has not been seen."""
+        key = scramble(rng.integers(2**62, size=len(opening)))
+        return sent(parents, parents.ray)._replace(opening=opening, key=key)
 
     def _splices(self, parents: Entries, rng: np.random.Generator) -> Entries:
-        feasible = self.engine.feasible
-        most = len(feasible.members) - feasible.s
-        most = most if self.paced or self.descents.narrow == self.engine.n else min(most, self.descents.room)
-        least = max(1, feasible.s * K("LO", 0.1)) if not self.paced else min(most, feasible.s * K("ALO", 0.3))
-        opening = np.exp(rng.uniform(np.log(least), np.log(max(most, least) + 1), len(parents.t))).astype(int)
-        return self._opened(parents, np.minimum(opening, most), rng)
+        if not (most := self.descents.room):
+            return rows(parents, slice(0))
+        least = min(max(1, _LEAST_OPENING * self.engine.feasible.s), most)
+        opening = np.exp(rng.uniform(np.log(least), np.log(most + 1), len(parents.t)))
+        return self._opened(parents, np.clip(opening.astype(int), 1, most), rng)
+
+    def _swaps(self, state: State, parents: Entries, level: Level, steps: int, rng: np.random.Generator) -> Entries:
+        """Single moves and tabu searches on the quadratic model, where that is cheap."""
+        if not predicts(self.engine):
+            return rows(parents, slice(0))
+        weights = parents.weights / (whole := parents.weights.sum(axis=1))[:, None]
+        blend = np.eye(self.engine.m) / state.span * whole[:, None, None]
+        shots = newton.begin(parents.index, parents.z, blend, 0 * weights, weights, 0, blurs=(level.blur, level.blur))
+        room = bars(state.beams, parents.ray, level.beam) - self.margin - parents.t
+        diagonals = self.descents.recipe.diagonals
+        return moves.predicted(self.engine, diagonals, parents, shots, room, moves.Wishes(steps=steps), rng)
 
     def moves(self, state: State, parents: Entries, level: Level, rng: np.random.Generator) -> Entries:
         splices = self._splices(rows(parents, np.repeat(np.arange(len(parents.t)), level.moves)), rng)
-        if not self.predicts:
-            return splices
-        weights = parents.weights / (whole := parents.weights.sum(axis=1))[:, None]
-        blend = np.eye(self.engine.m) / state.span * whole[:, None, None]
-        shots = newton.begin(parents.index, parents.z, blend, 0 * weights, weights, 0, blurs=(level.blur,) * 2)
-        room = bars(state.beams, parents.ray, level.beam) - self.margin - parents.t
-        diagonals = self.descents.recipe.diagonals
-        return join(splices, moves.predicted(self.engine, diagonals, parents, shots, room, moves.Wishes(), rng))
+        return join(splices, self._swaps(state, parents, level, tabu_steps(self.engine) * level.tabu, rng))
 
     def shakes(self, state: State, best: Entries, elite: Entries, level: Level, rng: np.random.Generator) -> Entries:
         count = -(-level.walkers * len(best.t) // len(state.anchors))
-        fresh = rows(best, np.resize(rng.permutation(len(best.t)), count))
-        return join(self._opened(fresh, np.full(count, FRESH), rng), self._splices(best, rng))
+        fresh = self._opened(rows(best, np.resize(rng.permutation(len(best.t)), count)), np.full(count, FRESH), rng)
+        return join(fresh, self.moves(state, best, level, rng))
 
     def with_ends(self, state: State) -> State:
         return state
 
     def result(self, state: State, found: Cloud) -> tuple[Cloud, bool]:
+        """A descent is too dear to waste, so every point that any has reached competes."""
         best = leaders(state.beams)
-        return merge(best, found), bool(len(best.t) and best.converged.mean() >= _SETTLED)
+        points, blur = points_of(best), self.levels[-1].blur
+        if self.engine.kinked and len(best.t):
+            points = without_dust(self.engine, points, best.weights, state.span, blur)
+        return merge(points, found), bool(len(best.t) and best.converged.mean() >= _SETTLED)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from .._engine import Engine, within
-from .._local import expansion_work, newton, pool_size
+from .._local import expansion_work, has_hessians, newton, pool_size
 
 _STEPS_IN_A_TRY = 8  # Newton steps, over the few moves that are solved
 _MOVES = 6  # solved on a ray in a round: predictions are good, and later ones seldom win
@@ -29,6 +29,12 @@ _FEWEST_UNITS_FOR_DENT_WALKERS = 33  # with fewer, tabu searches alone find the 
 _RUGGED_WALKERS = 2  # times as many
 _LED_WALKERS = 2  # times fewer, after a smaller size
 _DENT_WALKERS = 900  # over all rays, of which only those at crossings get their share
+
+# First-order steps. A tuned sweep of 50 weighted sums takes 15,000 to 200,000 of them.
+_DESCENT_WORK = 1.5e11
+_FEWEST_STEPS, _MOST_STEPS = 20_000, 50_000
+_ANNEALED_STEPS = 10  # times as many for a cheap function, since an optimiser cannot tell that it has converged
+_STEPS_FOR_A_POINT = 100  # of the whole budget
 
 
 class Level(NamedTuple):
@@ -118,6 +124,28 @@ def _unled(engine: Engine, points: int) -> list[Level]:
         third = third._replace(tabu=1 if many_rivals else 2, walkers=_DENT_WALKERS if many_rivals else 0, shakes=1)
     moves = 2 * first.moves if m == 2 and work < _MOST_FOR_DENSE_MOVES else 0
     return [first, second, third, Level(rays=_dense_rays(m, points) - m, beam=1, moves=moves, focused=True, blur=1e-4)]
+
+
+def predicts(engine: Engine) -> bool:
+    """Whether first-order steps get predicted swaps too, which take Hessians."""
+    return has_hessians(engine) and propose_work(engine) < _MOST_FOR_DENSE_MOVES and not engine.feasible.convex
+
+
+def for_descents(engine: Engine, points: int, annealed: bool) -> list[Level]:
+    """Levels with budgets, since on a large support some move will always gain a little."""
+    m, times = engine.m, _ANNEALED_STEPS if annealed else 1
+    steps = within(_DESCENT_WORK * times**0.5, engine.cost, _FEWEST_STEPS * times**0.5, _MOST_STEPS * times)
+    beam, tabu = (2, int(engine.feasible.plain)) if predicts(engine) else (1, 0)
+    if m == 1:
+        return [Level(0, 2, 4, tabu, walkers=4, shakes=4, blur=1e-4, budget=steps / 2)]
+    coarse, medium, fine = (6, 22, 62) if m == 2 else (3 * m, 10 * m, 40 * m)
+    dense = within(steps / times, _STEPS_FOR_A_POINT, min(points, _FEWEST_DENSE_RAYS + 100), points)
+    return [
+        Level(coarse, beam, 1, tabu, walkers=coarse + m, shakes=3, budget=0.35 * steps),
+        Level(medium, beam, 1, tabu, walkers=medium // 4, shakes=2, blur=3e-3, budget=0.35 * steps),
+        Level(fine, beam, int(predicts(engine)), tabu, blur=1e-3, budget=0.15 * steps),
+        Level(dense if m == 2 else points, beam=1, moves=0, blur=1e-3, budget=0.15 * steps),
+    ]
 
 
 Planner = Callable[[Engine, int, bool], list[Level]]

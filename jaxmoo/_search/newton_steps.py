@@ -35,6 +35,7 @@ class NewtonSteps:
     def __post_init__(self) -> None:
         self.lanes = RayLanes(self.engine, self.levels)
         self.margin = max(_MARGIN if self.engine.m > 1 else _MARGIN_ALONE, 16 * self.engine.eps)
+        self.handicap = self.margin / 100
 
     def rays(self, known: np.ndarray, found: np.ndarray, number: int, rng: np.random.Generator) -> Rays:
         return rays.even(found if number else known, self.levels[number], rng)

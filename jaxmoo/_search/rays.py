@@ -12,10 +12,10 @@ from .._local import end_anchors, newton
 from .beams import Entries, State, Stragglers, candidates, in_new_basins, leaders, sent
 from .levels import Level
 from .steps import Rays, Steps
-from .._descent.descents import K
-_EVEN = 0.25
 
 _AHEAD = 1e-4  # of the extent
+_EVEN = 0.25  # the share of the rays in gaps that go by a gap's length, and not by the area that it may hide
+_REACH, _PARALLEL_REACH = 2.0, 0.1  # in the spacing of neighbouring rays; and in the extent, where that is not known
 
 
 def _flat(points: np.ndarray) -> np.ndarray:
@@ -67,7 +67,7 @@ def _anchors(front: np.ndarray, count: int, wide: bool, rng: np.random.Generator
 def even(front: np.ndarray, level: Level, rng: np.random.Generator) -> Rays:
     """Parallel rays through evenly spaced anchors."""
     anchors, m = _anchors(front, level.rays, bool(level.moves), rng), front.shape[1]
-    return Rays(anchors, np.full(anchors.shape, 1 / m), np.full(len(anchors), K("RE", 0.1)))
+    return Rays(anchors, np.full(anchors.shape, 1 / m), np.full(len(anchors), _PARALLEL_REACH))
 
 
 def where_wrong(front: np.ndarray, count: int, turning: float) -> Rays:
@@ -89,7 +89,7 @@ def where_wrong(front: np.ndarray, count: int, turning: float) -> Rays:
     spots = np.column_stack([np.interp(place, np.arange(len(front)), column) for column in front.T])
     chords = np.abs(spots[2:] - spots[:-2]) + 1e-12
     tilts = chords[:, ::-1] / chords.sum(axis=1, keepdims=True)
-    return join(rays, Rays(spots[1:-1], tilts, K("RR", 2) * (tilts * chords).sum(axis=1)))
+    return join(rays, Rays(spots[1:-1], tilts, _REACH * (tilts * chords).sum(axis=1)))
 
 
 def _laid(steps: Steps, number: int, known: Cloud, found: Cloud, rng: np.random.Generator) -> tuple[State, np.ndarray]:

@@ -48,8 +48,7 @@ class Search:
         level, solved = self.levels[state.level], rows(found, slice(0))
         if state.rugged and level.shakes:
             level = for_rugged(level)
-        elif not state.trapped and self.engine.m > 1 and level.budget == np.inf:
-            # Until a shake has paid, one light shake is enough.
+        elif not state.trapped and self.engine.m > 1:  # until a shake has paid, one light shake is enough
             level = level._replace(shakes=min(level.shakes, 1), walkers=level.walkers // (3 if level.tabu else 1))
         state = self._pruned(state, level)
         busy, shaken = len(queued := waiting(state)), not level.shakes or state.calm.min() >= level.shakes
@@ -117,8 +116,7 @@ class Search:
         calm[new.ray[gain > (self.margin if self.engine.m == 1 else _STIR)]] = 0
         walked = rows(new, (new.tribe != 0) & (new.t < bars(old, beam_of(new), 1) - self.margin))
         beams = join(new._replace(tribe=0 * new.tribe, expanded=new.tribe != 0), old, walked)
-        # A newcomer must win by more than rounding, or equal supports would displace each other for ever.
-        handicap = self.margin * (1 if state.rugged else 0.01)
+        handicap = self.margin if state.rugged else self.steps.handicap
         score, group = beams.t + (np.arange(len(beams.t)) < len(new.t)) * handicap, beam_of(beams)
         single = ~repeated(beams, score, _SAME_MINIMUM)
         place = np.where(single, places(np.where(single, group, len(calm)), score), level.beam)

@@ -23,6 +23,7 @@ class Steps(Protocol):
     engine: Engine
     levels: list[Level]
     margin: float  # a gain in t below this is not worth a move
+    handicap: float  # by which a newcomer must beat a beam, or equal supports would displace each other for ever
 
     def rays(self, known: np.ndarray, found: np.ndarray, number: int, rng: np.random.Generator) -> Rays:
         """For a level, from the values of the last level's leaders and of all points found."""

@@ -1,0 +1,72 @@
+"""What is asked of a descent, and what comes of it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._engine import Engine, within
+from .aims import Aim
+
+FRESH = np.iinfo(np.int32).max
+"""The opening of a descent that leaves its point behind, and starts from a dense one."""
+
+WIDEST_BLUR = 0.1
+_REFIT_WORK = 2e7  # an annealed descent is as exact as it is long, so a cheap one is longer
+
+
+class Recipe(NamedTuple):
+    """What the pilots found, in the engine's units."""
+
+    rate: float  # of an Optax optimiser; 0 stands for L-BFGS
+    centre: np.ndarray  # (n,) of the dense starts
+    size: float  # of their scatter
+    diagonals: np.ndarray  # (m, n) of the objectives' Hessians, as far as they are trusted
+
+
+class Trips(NamedTuple):
+    """Descents to be made, one to a row."""
+
+    index: np.ndarray
+    z: np.ndarray
+    aim: Aim
+    opening: np.ndarray  # units beyond s that come in at the start
+    steps: np.ndarray  # the most that it takes
+    pace: np.ndarray  # as a share of the recipe's rate
+    jitter: np.ndarray  # the deviation of the logarithm of each variable's worth, so that two trips differ
+    blur: np.ndarray  # the first
+    least_blur: np.ndarray
+
+
+class Ended(NamedTuple):
+    """Sparse points, with NaN for the values of those that failed."""
+
+    index: Any
+    z: np.ndarray
+    f: np.ndarray
+    status: np.ndarray
+    steps: np.ndarray
+
+
+class Lengths(NamedTuple):
+    """The steps of a descent from a dense start, after an opening, and on a fixed support."""
+
+    fresh: int
+    splice: int
+    refit: int
+
+
+def lengths(engine: Engine, recipe: Recipe) -> Lengths:
+    """L-BFGS ends sooner when it has converged."""
+    return Lengths(1500, 500, within(_REFIT_WORK, engine.cost, 100, 300)) if recipe.rate else Lengths(400, 100, 60)
+
+
+def untried(engine: Engine) -> Recipe:
+    """L-BFGS from the origin, in the engine's units as they are."""
+    return Recipe(0.0, np.zeros(engine.n), 0.0, np.ones((engine.m, engine.n)))
+
+
+def fresh(engine: Engine, aim: Aim, steps: int, least_blur: float = WIDEST_BLUR / 10) -> Trips:
+    """Descents from dense starts."""
+    k = len(aim.prices)
+    index, z = np.full((k, engine.width), engine.n, np.int32), np.zeros((k, engine.width), engine.dtype)
+    return Trips(index, z, aim, *(np.full(k, each) for each in (FRESH, steps, 1.0, 0.0, WIDEST_BLUR, least_blur)))
