@@ -9,7 +9,7 @@ from typing import Any
 from .._common import CUT_SHORT, Status, public
 from .._engine import Engine, Progress
 from .._inputs import checks
-from .._problem import Problem, task_of
+from .._problem import Problem, structure_of, task_of
 from .._results import Front, Sizes, with_status
 from .._search import InfeasibleError, levels
 from .solving import front_of
@@ -60,9 +60,9 @@ def _through(problem: Problem, sizes: Iterable[int] | None, options: dict[str, A
     clock.began = began
     if sizes is not None and not isinstance(sizes, Iterable):
         raise TypeError(f"sizes must be a list or a range, such as range(1, 6); got {sizes!r}.")
-    wanted = sorted(
-        {checks.whole(s, "Each size", 1, problem.n) for s in (range(1, problem.s + 1) if sizes is None else sizes)}
-    )
+    most = problem.n if (structure := structure_of(problem)) is None else structure.entries
+    name = "Each size" if most == problem.n else "Each size, which counts a complex entry once,"
+    wanted = sorted({checks.whole(s, name, 1, most) for s in (range(1, problem.s + 1) if sizes is None else sizes)})
     fronts: dict[int, Front] = {}
     last, checkpoint, refusal = None, options.pop("checkpoint", None), ValueError("sizes is empty; give at least one.")
     with Progress(options.pop("progress", None)) as bar:

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from oracles import assert_on_target
 
-from jaxmoo import Front, Problem, Sizes, load, solve
+from jaxmoo import Front, Problem, Sizes, load, solve, solve_sizes
 from jaxmoo._calls import given_starts
 from jaxmoo._results import storage
 
@@ -131,6 +131,7 @@ def test_bounds_hold_for_each_part(make, bounds, high):
     [
         (lambda: bare(4), "complex entry once.*3"),
         (lambda: mixed().replace(s=6), "complex entry once.*5"),
+        (lambda: solve_sizes(bare(), [1, 4]), "Each size.*complex entry once.*3; got 4"),
         (lambda: mixed(min_size=0.1), "min_size .*c.real"),
         (lambda: bare(total=1), "total .* constraints"),
         (lambda: bare(free=[2]), r"free has only one of 'x\[1\].real'"),
