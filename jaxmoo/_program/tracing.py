@@ -21,6 +21,7 @@ from .equations import within
 from .fingerprint import digest
 from .flatten import EscapedError, Flattener
 from .kinks import smoothed
+from .moduli import with_squared_moduli
 from .operations import NOT_DIFFERENTIABLE, Type, everywhere, needed
 from .plain import plain_program
 from .program import Program
@@ -34,7 +35,7 @@ _ALWAYS_DIFFERENTIABLE = frozenset(
     """add add_any sub mul div neg abs max min square sqrt rsqrt pow integer_pow exp expm1 log log1p logaddexp logistic
     sin cos sinh cosh tanh erf dot_general reduce_sum reduce_max reduce_min slice squeeze reshape transpose rev stack
     concatenate broadcast_in_dim convert_element_type select_n lt le gt ge eq ne and or not sort top_k
-    sparse_product""".split()  # noqa: SIM905
+    sparse_product complex real imag conj fft squared_modulus""".split()  # noqa: SIM905
 )
 _programs: collections.OrderedDict[str, Program] = collections.OrderedDict()
 _lock = threading.Lock()
@@ -73,7 +74,7 @@ def trace(function: Callable[..., Any], n: int, dtype: np.dtype, arrays: Sequenc
 
 def _program(flat: Flattener, outputs: Sequence[int], n: int) -> Program:
     """The objectives' program, which holds the joint one, and each its smooth version. All read the same data."""
-    exact = with_sparse_products(needed(flat.ops, outputs), flat)
+    exact = with_sparse_products(with_squared_moduli(needed(flat.ops, outputs), outputs, flat), flat)
     soft, kinks = smoothed(exact, outputs, flat)
     widths, versions = [kink.width for kink in kinks], {}
     for output in outputs:

@@ -21,6 +21,7 @@ _ENTRYWISE: dict[str, Callable[..., Any]] = {
 }
 _EXTREMES = {"reduce_max": 1, "reduce_min": -1}
 _RUNNING = {"cummax": 1, "cummin": -1}
+_CONTROL = {"scan", "while", "cond"}
 _FLAT = {"stop_gradient", "sign", "floor", "ceil", "round"}
 
 
@@ -50,11 +51,15 @@ def _real(kind: Type) -> bool:
     return kind.inexact and bool(jnp.issubdtype(kind.dtype, jnp.floating))
 
 
+def _may_be_kinked(op: Op) -> bool:
+    return any(kind.inexact if op.name in _CONTROL else _real(kind) for kind in op.gives)
+
+
 def _is_square(op: Op | None) -> bool:
     if op is None:
         return False
     return (
-        op.name == "square"
+        op.name in ("square", "squared_modulus")
         or (op.name == "mul" and op.inputs[0] == op.inputs[1])
         or (op.name == "integer_pow" and op.params["y"] == 2)
     )
@@ -75,7 +80,7 @@ class _Rewriter:
         self._norms = [op for op in ops if self._is_norm(op)]
 
     def rewritten(self) -> list[Op]:
-        others = (self._stand_in(op) if any(map(_real, op.gives)) else None for op in self._ops)
+        others = (self._stand_in(op) if _may_be_kinked(op) else None for op in self._ops)
         return [new for op, ops in zip(self._ops, others) for new in ops or [op]]
 
     def _is_norm(self, op: Op) -> bool:
@@ -137,9 +142,12 @@ class _Rewriter:
         if name in _ENTRYWISE and _real(op.takes[0]) and not (name == "abs" and self._is_positive(op.inputs[0])):
             zero = name == "abs" or any(not np.any(flat.fixed.get(slot, 1)) for slot in op.inputs)
             return [self._entrywise(name, op.inputs, op)] if self._felt(op, zero) else None
+        if name == "abs" and not _real(op.takes[0]) and self._felt(op, True):
+            width = self._new_width(*op.gives[0], op.outputs, "entries")
+            return [self._op("soft_modulus", stand_ins.soft_modulus, [*op.inputs, width], op)]
         if params.get("library") == "relu" and self._felt(op, True):
             return [self._entrywise("max", [op.inputs[0], flat.hold(np.zeros((), op.gives[0].dtype))], op)]
-        if name in ("scan", "while", "cond"):
+        if name in _CONTROL:
             return self._with_blocks(op)
         if name in ("select_n", "mul"):
             return self._of_switch(op)
@@ -193,7 +201,9 @@ class _Rewriter:
     def _with_blocks(self, op: Op) -> list[Op] | None:
         """A loop's values cannot be seen from outside, so its kinks share one width, from what goes into it."""
         widths: dict[Any, int] = {}
-        moving = [slot for slot, kind in zip(op.inputs, op.takes) if slot not in self._flat.fixed and _real(kind)]
+        given = {slot: kind for slot, kind in zip(op.inputs, op.takes) if slot not in self._flat.fixed and kind.inexact}
+        parts = [part for slot, kind in given.items() if not _real(kind) for part in self._parts(slot, kind)]
+        moving = [slot for slot, kind in given.items() if _real(kind)] + [part.outputs[0] for part in parts]
 
         def shared_width(_: Any, dtype: Any, *__: Any) -> int:
             return (
@@ -211,8 +221,17 @@ class _Rewriter:
             return None
         blocks = tuple(old if op.name == "while" and not place else block(old) for place, old in enumerate(op.blocks))
         read = (slot for each in blocks for inner in each.ops for slot in inner.inputs if slot in self._flat.fixed)
-        inputs = (*op.inputs, *dict.fromkeys(slot for slot in read if slot not in op.inputs))
-        return [op._replace(blocks=blocks, inputs=inputs, takes=tuple(self._flat.types[slot] for slot in inputs))]
+        # The parts are only measured, and stay in the program by being inputs.
+        inputs = (*op.inputs, *dict.fromkeys(slot for slot in (*read, *moving) if slot not in op.inputs))
+        takes = tuple(self._flat.types[slot] for slot in inputs)
+        return [*parts, op._replace(blocks=blocks, inputs=inputs, takes=takes)]
+
+    def _parts(self, slot: int, kind: Type) -> list[Op]:
+        part = Type(kind.shape, np.finfo(kind.dtype).dtype)
+        return [
+            Op(name, apply, {}, (slot,), (self._flat.slot(part),), (kind,), (part,))
+            for name, apply in (("real", jnp.real), ("imag", jnp.imag))
+        ]
 
 
 def _switched(larger: Any, below: Any, otherwise: Any, scale: Any, factor: Any) -> Any:

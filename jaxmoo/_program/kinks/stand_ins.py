@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..moduli import squared_modulus
+
 _MOST_TRIALS = 60  # for a threshold: bisection alone then reaches rounding
 _BALANCED = 1e-4  # the error allowed in a threshold, in widths; derivatives are corrected to second order in it
 _NO_KINK = 1e10  # widths, past which a limit is too far to be felt; its cube still fits a float32
@@ -57,6 +59,10 @@ def soft_sqrt(square: Array, w: Array) -> Array:
 
 def soft_abs(a: Array, w: Array) -> Array:
     return soft_sqrt(a * a, w)
+
+
+def soft_modulus(z: Array, w: Array) -> Array:
+    return soft_sqrt(squared_modulus(z), w)
 
 
 def _threshold(y: Array, w: Array, k: Any, above: Array, below: Array) -> Array:
