@@ -25,6 +25,7 @@ _OPTIONS = (
     "callback",
     "checkpoint",
     "devices",
+    "optimizer",
 )
 
 

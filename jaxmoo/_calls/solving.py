@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._common import CUT_SHORT, Status, public
-from .._descent import by_gradients
-from .._engine import Cloud, Engine, Progress, empty, merge
+from .._engine import Cloud, Engine, Progress, empty, merge, within
 from .._inputs import checks
 from .._local import outputs, starting
 from .._paper import weighted_sums
@@ -29,12 +28,13 @@ from .._results import Front, record_of
 from .._run import Checkpoint, NowhereFiniteError, Options, Outcome, Run, digest
 from .._search import levels
 from .._sets import widened
-from . import given_starts
+from . import given_starts, stepping
 from .answers import to_front, warn_unbounded
 from .constrained import refuse_constraints
 
 _POINTS = 1500  # on a curve: about 1,000 leave no gap that matters, and breaks waste some
 _MOST_POINTS = 2000
+_FEWEST_POINTS, _USUAL_ENTRIES = 250, 1e7  # a front of very wide points has fewer, down to that many
 _ENTRIES = 4_000_000  # of dense points at a time
 
 
@@ -52,6 +52,7 @@ def solve(
     callback: Callable[[Front], Any] | None = None,
     checkpoint: Any = None,
     devices: Sequence[Any] | None = None,
+    optimizer: Any = None,
 ) -> Front:
     """The Pareto front of a problem. No argument needs tuning, and the units of x and F do not matter.
 
@@ -59,7 +60,8 @@ def solve(
         problem: The problem.
         seed: Fixes the result.
         method: Phase one: "moiht", "mospd", "mohyb", "miqp" or "gss".
-        starts: A count, points (k, n), or an earlier `Front`, than which the result is then no worse.
+        starts: A count; points (k, n) or models, of which dense ones are pruned while they descend; or an earlier
+            `Front`, than which the result is then no worse.
         explore: False runs the paper's pipeline alone, phase one and then SFSD. True adds the support search.
         points: The most points returned, spread evenly. By default about 1,500, and never above 2,000.
         time_limit: Seconds, compiling included, after which the front so far is returned.
@@ -67,6 +69,8 @@ def solve(
         callback: Called after each round with the front so far, as `stopped`. A true result stops the run.
         checkpoint: A path. The run saves there as it goes, and resumes from the file if it exists.
         devices: JAX devices to spread the batches over.
+        optimizer: An Optax optimiser that needs only gradients, in the problem's units. It selects first-order steps
+            at any size. Without one, the kind of step and its length are chosen for you.
 
     Returns:
         The front. Its `status` says if the run ended early, Ctrl-C included, or an objective is unbounded.
@@ -78,9 +82,8 @@ def solve(
         (50, 'converged', 3)
     """
     with Progress(progress) as bar:
-        return front_of(
-            problem, bar, None, time_limit, seed, method, starts, explore, points, callback, checkpoint, devices
-        )
+        given = seed, method, starts, explore, points, callback, checkpoint, devices, optimizer
+        return front_of(problem, bar, None, time_limit, *given)
 
 
 def front_of(
@@ -96,6 +99,7 @@ def front_of(
     callback: Callable[[Front], Any] | None = None,
     checkpoint: Any = None,
     devices: Sequence[Any] | None = None,
+    optimizer: Any = None,
     planner: levels.Planner = levels.thorough,
 ) -> Front:
     """`solve`, which the front of a `smaller` s may lead."""
@@ -103,11 +107,13 @@ def front_of(
     engine.began = began
     seed = checks.whole(seed, "seed", 0)
     method = checks.one_of(method, "method", ("moiht", "mospd", "mohyb", *weighted_sums.SOLVERS))
-    limit = _MOST_POINTS if points is None else checks.points(points, problem.m)
-    target = _POINTS if points is None and problem.m <= 2 else limit
+    usual = within(_USUAL_ENTRIES, engine.width, _FEWEST_POINTS, _MOST_POINTS)
+    limit = usual if points is None else checks.points(points, problem.m)
+    target = min(_POINTS, limit) if points is None and problem.m <= 2 else limit
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the front so far; got {callback!r}.")
-    checks.whole(engine.width, "The number of variables that may be nonzero at once", 1, 1e9)
+    optimiser, own_steps = stepping.checked(problem, optimizer)
+    first_order = stepping.first_order(engine, optimiser, bool(explore))
     checks.fits(target, engine.width + problem.m**2, "points")
     if not explore or method in weighted_sums.SOLVERS:
         refuse_constraints(engine, f"method={method!r}" if explore else "explore=False")
@@ -116,7 +122,8 @@ def front_of(
     earlier = starts if isinstance(starts, Front) else None
     starts = None if starts is None or earlier is not None else given_starts.checked(problem, starts)
 
-    options = Options(seed, method, starts, bool(explore), target, limit, _widened(engine, smaller), planner, bool(explore) and by_gradients(engine), None)
+    led_by = _widened(engine, smaller)
+    options = Options(seed, method, starts, bool(explore), target, limit, led_by, planner, first_order, optimiser)
 
     def front(outcome: Outcome) -> Front:
         return to_front(problem, engine, outcome.points, outcome.status, outcome.gurobi_calls)
@@ -126,6 +133,7 @@ def front_of(
             return None
         identity = {key: getattr(options, key) for key in ("seed", "method", "explore", "points")}
         identity["starts"] = _identity(starts if earlier is None else earlier)
+        identity["optimizer"] = own_steps
         if smaller is not None:
             identity["smaller size"] = _identity(smaller)
         identity |= {"size": [problem.n, problem.s, problem.m, problem.dtype.name], "data": data_digest(problem)}

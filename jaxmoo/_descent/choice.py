@@ -1,6 +1,5 @@
 """Which kind of step a problem gets. It follows from shapes alone, so that a seed fixes the result."""
 
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ from .._local import newton
 # Newton's method is the more exact, and is kept for as long as it takes seconds. Work is that of one of its steps.
 _WIDEST_QUADRATIC = 400  # with its Hessians known, only the s³ of the host's algebra counts
 _WIDEST, _WIDEST_KINKED = 64, 32  # a kink takes several times the steps
-_MOST_DEEP_WORK = 2e6  # through layers or loops, on which a small support saves nothing
+_WIDEST_DEEP, _MOST_DEEP_WORK = 15, 1e6  # through layers or loops, on which a small support saves nothing
 _MANY, _MOST_WORK_FOR_MANY = 4, 3e5  # objectives, whose front takes thousands of rays
 
 
@@ -45,13 +44,11 @@ def by_gradients(engine: Engine) -> bool:
     """Whether first-order steps suit the problem better than Newton's."""
     if unkept(engine):
         return False
-    if os.environ.get("FO"):
-        return True
     if engine.task.quadratics:
         return engine.width > _WIDEST_QUADRATIC
     work = newton.step_work(engine)
     return (
         engine.width > (_WIDEST_KINKED if engine.kinked else _WIDEST)
-        or (engine.program.deep and work > _MOST_DEEP_WORK)
+        or (engine.program.deep and (engine.width > _WIDEST_DEEP or work > _MOST_DEEP_WORK))
         or (engine.m >= _MANY and work > _MOST_WORK_FOR_MANY)
     )

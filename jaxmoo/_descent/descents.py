@@ -14,7 +14,7 @@ from .._local import FAR, first, outputs
 from . import lbfgs, optimisers, pruning
 from .aims import Aim
 from .choice import Optimiser
-from .lanes import QUIET, UNPRUNED, Lane, Rule
+from .lanes import QUIET, UNPRUNED, Lane, Rule, smooths
 from .probes import inside
 from .rounds import Rounds
 from .trips import FRESH, Ended, Recipe, Trips, fresh, untried
@@ -26,6 +26,7 @@ _CALL_WORK = 2e5  # of one step of all lanes in a call; less would be mostly the
 _BLOCK_ENTRIES = 1e7  # in all lanes that are under way at once
 _NARROW_FROM, _NARROWER = 1000, 3  # variables, and times fewer, from which a working set is worth its own kernel
 _FEWEST_OPENED = 16
+_FAR_SIZES = 0.2, 3.0  # of half the starts that may differ, in the size of an entry at the ends; or of the bounds
 _SMALL = 5e5  # work of an evaluation whose products are quicker in plain loops than in a library
 
 
@@ -41,6 +42,11 @@ class Descents:
     @functools.cached_property
     def rule(self) -> Rule:
         return optimisers.rule(self.engine, self.optimiser) if self.recipe.rate else lbfgs.rule(self.engine)
+
+    @property
+    def blurred(self) -> bool:
+        """An optimiser's annealing does the work of a blur."""
+        return not self.recipe.rate and smooths(self.engine.program)
 
     @functools.cached_property
     def _narrow(self) -> int:
@@ -112,8 +118,7 @@ class Descents:
 
     def _rounds(self, trips: Trips, width: int) -> Rounds:
         strides = within(trips.steps.min(), _ANNEALED_ROUNDS * _STRIDE, 1, 5) if self.recipe.rate else 1
-        blurred = self.engine.kinked and not self.recipe.rate
-        return Rounds(self.engine, self.call(width, strides * _STRIDE), blurred, self._rescue)
+        return Rounds(self.engine, self.call(width, strides * _STRIDE), self.blurred, self._rescue)
 
     def unpruned(self, aim: Aim, x: np.ndarray, steps: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Where descents from dense points lead, and their values: NaN for those that fail or run away."""
@@ -146,12 +151,18 @@ class Descents:
             raise
         return rows(join(*parts), np.argsort(np.concatenate(order)))
 
-    def _begun(self, trips: Trips, starts: np.ndarray | None, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+    def _begun(
+        self, trips: Trips, starts: np.ndarray | None, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Dense points, and which of their variables are alive."""
         engine, feasible, anew = self.engine, self.engine.feasible, trips.opening == FRESH
         x, alive = engine.dense(trips.index, trips.z), engine.dense(trips.index, np.ones_like(trips.z)) > 0
         if starts is None:
-            x[anew] = inside(engine, self.recipe.size * rng.standard_normal((anew.sum(), engine.n)), self.recipe.centre)
+            far = (trips.jitter[anew] > 0) & (rng.random(anew.sum()) < 1 / 2)
+            ranges = feasible.high - feasible.low
+            largest = np.max(ranges / 2, where=np.isfinite(ranges), initial=_FAR_SIZES[1])
+            sizes = np.where(far, _FAR_SIZES[0] * (largest / _FAR_SIZES[0]) ** rng.random(len(far)), self.recipe.size)
+            x[anew] = inside(engine, sizes[:, None] * rng.standard_normal((len(far), engine.n)), self.recipe.centre)
         else:
             x[anew] = starts[anew]
         alive[everything := trips.opening >= len(feasible.members) - feasible.s] = True
@@ -173,8 +184,7 @@ class Descents:
 
     def _ended(self, lanes: Lane) -> Ended:
         engine, (index, z) = self.engine, pruning.sparse(self.engine, lanes)
-        exact = not engine.program.steep and (self.recipe.rate or not engine.kinked)
-        f = lanes.f if exact else outputs.objectives(engine, index, z)
+        f = outputs.objectives(engine, index, z) if engine.program.steep or self.blurred else lanes.f
         status = first(
             (np.abs(lanes.z).max(axis=1) > FAR, UNBOUNDED),
             (~np.isfinite(lanes.level) | (lanes.quiet == UNPRUNED), NON_FINITE),

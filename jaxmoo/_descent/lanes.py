@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._engine import Model
+from .._program import Program
 from .aims import Aim
 
 OVERFLOW = 10.0
@@ -17,6 +18,8 @@ QUIET = 4
 
 UNPRUNED = -1
 """In place of that count, for a lane that ended with too many variables."""
+
+_DEAREST_STAND_INS = 2.0  # times the work of the function itself
 
 
 class Lane(NamedTuple):
@@ -57,6 +60,13 @@ class Slope(NamedTuple):
     level: Array
     gradient: Array  # of the level; 0 for the variables that are not alive
     usable: Array  # whether all is finite, and the level has not leapt
+
+
+def smooths(program: Program) -> bool:
+    """Whether L-BFGS works on the kinks' stand-ins. A deep function has many slight kinks, and can do without."""
+    if program.smooth is None:
+        return False
+    return not program.deep or program.smooth.cost()[0] < _DEAREST_STAND_INS * program.cost()[0]
 
 
 def sloper(model: Model, start: Lane, blurred: bool) -> Callable[[Lane], Slope]:

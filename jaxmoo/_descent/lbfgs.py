@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from .._engine import Engine, Model, within
 from .._local import ARMIJO, rounding
-from .lanes import Lane, Rule, sloper
+from .lanes import Lane, Rule, sloper, smooths
 
 _PAIRS = 5, 10, 20  # the least and the most that are kept; and the most for a narrow lane, which they then nearly span
 _NARROW = 64
@@ -62,7 +62,7 @@ def _loose(lane: Lane, z: Array, gradient: Array) -> Array:
 
 def lbfgs_round(model: Model, steps: Array, lane: Lane) -> Lane:
     """Kernel: each step accepts the trial and proposes the next, or else moves the trial back towards z."""
-    slope = sloper(model, lane, blurred=True)
+    slope = sloper(model, lane, smooths(model.program))
 
     def step(_: Array, state: tuple[Lane, Array]) -> tuple[Lane, Array]:
         (lane, inverses), new = state, slope(state[0])
@@ -105,7 +105,7 @@ def lbfgs_round(model: Model, steps: Array, lane: Lane) -> Lane:
 
     # What the pairs know of the variables that are left outlives a pruning.
     memory = lane.memory._replace(steps=lane.memory.steps * lane.alive, changes=lane.memory.changes * lane.alive)
-    start = lane._replace(memory=memory, clock=lane.clock + steps), _inverse(*memory[1:], lane.metric)
+    start = lane._replace(memory=memory, clock=lane.clock + steps), _inverse(memory.steps, memory.changes, lane.metric)
     return lax.fori_loop(0, steps, step, start)[0]
 
 

@@ -37,12 +37,13 @@ def _packed(state: Any) -> tuple[Array, ...]:
 
 def _unpacked(arrays: tuple[Array, ...], like: Any) -> Any:
     leaves, structure = jax.tree.flatten(like)
-    return structure.unflatten(
+    parts = (
         jax.random.wrap_key_data(array.astype(np.uint32), impl=jax.random.key_impl(leaf))
         if _is_key(leaf)
         else array.astype(leaf.dtype)
         for array, leaf in zip(arrays, map(jnp.asarray, leaves))
     )
+    return jax.tree.unflatten(structure, parts)
 
 
 def _round(optimiser: Optimiser, model: Model, steps: Array, lane: Lane, gain: Any) -> Lane:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._common import log
 from .._engine import Cloud, Engine, cloud, extent, join, rows
-from .._local import Units, kink_sizes
+from .._local import Units, kink_sizes, scaling
 from . import probes
 from .aims import Aim, weighted
 from .descents import Descents
@@ -19,6 +19,7 @@ _USUAL_SIZE = 0.1  # of a network's first weights, for a function whose natural 
 _SHORT, _LONG = 40, 300  # steps of a dense trial, and of a pruned one
 _TIE, _SADDLE = 0.02, 0.1  # shares of the fall in all objectives by which two starts differ
 _RATES = np.array([0.03, 0.1, 0.3, 1.0])  # Adam's, in the size of an entry at the ends
+_CURVATURE_WORK = 5e9  # about a second, for the curvatures that rank the variables for the rest of the run
 _KINK_SCATTER = 0.3
 
 
@@ -28,11 +29,19 @@ class Flight(NamedTuple):
     units: Units
     recipe: Recipe
     ends: np.ndarray  # (m, m) the values where each objective alone leads a dense descent
-    rough: bool  # whether kinks or a saddle give Adam a chance
+    rough: bool  # whether kinks, rounding or a saddle give Adam a chance
 
 
-def _power_of_two(values: np.ndarray) -> np.ndarray:
-    return 2.0 ** np.round(np.log2(values))
+class _Starts(NamedTuple):
+    centres: np.ndarray
+    sizes: np.ndarray  # of the scatter
+    x: np.ndarray
+    f: np.ndarray
+
+
+def _size(x: np.ndarray) -> np.ndarray:
+    """Of an entry of each point."""
+    return np.sqrt((x * x).mean(axis=-1))
 
 
 @dataclasses.dataclass
@@ -55,53 +64,52 @@ class Pilots:
     def _descents(self, recipe: Recipe) -> Descents:
         return Descents(self.engine, recipe, None, self.keep)
 
-    def _starts(self, given: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The finite candidates, from the least up: centres, sizes of scatter, points and values."""
+    def _starts(self, given: np.ndarray, known: np.ndarray) -> _Starts | None:
+        """The finite candidates, from the least up."""
         engine, direction = self.engine, self.rng.standard_normal(self.engine.n)
-        natural = probes.natural_size(engine, direction)
-        sizes = np.append(_SHARES * natural, _USUAL_SIZE)
-        random, own = np.zeros((len(sizes), engine.n)), np.abs(known).max(axis=1, initial=0) * _SHARES[0]
-        for centres, scatter in (given, np.sqrt((given**2).mean(axis=1)) * _SHARES[0]), (random, sizes), (known, own):
-            x = probes.inside(engine, scatter[:, None] * direction, centres)
-            if len(x) and (finite := np.isfinite((slopes := engine.slopes(x)).jacobian.sum(axis=(1, 2)))).any():
-                if (finite := finite & np.isfinite(slopes.f).all(axis=1)).any():
-                    return centres[finite], scatter[finite], x[finite], slopes.f[finite].astype(float)
-        return ()
+        sizes = np.append(_SHARES * probes.natural_size(engine, direction), _USUAL_SIZE)
+        random = np.zeros((len(sizes), engine.n)), sizes
+        for centres, sizes in (given, _size(given) * _SHARES[0]), random, (known, _size(known) * _SHARES[0]):
+            if len(x := probes.inside(engine, sizes[:, None] * direction, centres)):
+                f, jacobian = engine.slopes(x)
+                if (finite := np.isfinite(f.sum(axis=1) + jacobian.sum(axis=(1, 2)))).any():
+                    return rows(_Starts(centres, sizes, x, f.astype(float)), finite)
+        return None
+
+    def _alone(self, starts: _Starts, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where each objective alone leads, and the values there, as (starts, metrics, m, …)."""
+        engine, (k, m), middle = self.engine, starts.f.shape, starts.x[len(starts.x) // 2]
+        aim = Aim(starts.f.repeat(m, 0), np.tile(np.diag(1 / scale), (k, 1)), np.full(k * m, np.inf))
+        metrics = probes.curvatures(engine, middle, float(_size(middle)) or 1.0, 0, self.rng)
+        descents = (self._descents(untried(engine)._replace(diagonals=own)) for own in metrics)
+        reached = [own.unpruned(aim, starts.x.repeat(m, 0), _SHORT, self.rng) for own in descents]
+        x, f = (np.stack(part, axis=1).reshape(k, m, len(metrics), -1).swapaxes(1, 2) for part in zip(*reached))
+        failed = np.isnan(f).any(axis=-1, keepdims=True)
+        return np.where(failed, starts.x[:, None, None], x), np.where(failed, starts.f[:, None, None], f)
 
     def measured(self, given: np.ndarray, known: np.ndarray) -> Flight | None:
         """Descend on each objective alone, from the user's units. None if no start is finite.
 
-        The dense points `given` are the starts, or else random ones, or as a last resort the `known` ones.
+        The start is the first of the dense points `given`, or else random, or as a last resort the first `known` one.
         """
         engine, m, n = self.engine, self.engine.m, self.engine.n
-        if not (candidates := self._starts(given[:1], known[:1])):
+        if (starts := self._starts(given[:1], known[:1])) is None:
             return None
-        centres, sizes, starts, f = candidates
-        units = self._with_kinks(Units(np.ones(n), np.ones(m), np.zeros((m, 0)), engine.kink_sizes), starts[-1])
-        size, usual = np.sqrt((starts[len(starts) // 2] ** 2).mean()) or 1.0, np.median(f, axis=0)
-        scale = np.median(np.abs(f[1:] - f[0]), axis=0) if len(f) > 1 else 0
+        units = self._with_kinks(Units(np.ones(n), np.ones(m), np.zeros((m, 0)), engine.kink_sizes), starts.x[-1])
+        usual, scale = np.median(starts.f, axis=0), np.abs(starts.f[len(starts.f) // 2] - starts.f[0])
         scale = np.where(scale > 0, scale, np.where(usual != 0, np.abs(usual), 1))
-        alone = Aim(np.tile(usual, (len(f) * m, 1)), np.tile(np.diag(1 / scale), (len(f), 1)), np.full(len(f) * m, np.inf))
-        floor = np.where(np.eye(m, dtype=bool), 0, np.inf)
-        reached = [
-            self._descents(untried(engine)._replace(diagonals=own)).unpruned(alone, starts.repeat(m, 0), _SHORT, self.rng)
-            for own in probes.curvatures(engine, starts[len(starts) // 2], size, self.rng)
-        ]
-        x, ends = (np.stack(part, axis=1).reshape(len(f), m, 2, -1).swapaxes(1, 2) for part in zip(*reached))
-        failed = np.isnan(ends)
-        x, ends = np.where(failed[..., :1], starts[:, None, None], x), np.where(failed, f[:, None, None], ends)
-        own = (ends + floor).min(axis=2)  # (starts, metrics, m)
-        fall = np.maximum(usual - own.min(axis=(0, 1)), engine.eps * scale)
-        score = ((own - own.min(axis=(0, 1))) / fall).sum(axis=2)
+        x, ends = self._alone(starts, scale)
+        best = (own := np.diagonal(ends, axis1=2, axis2=3)).min(axis=(0, 1))
+        score = ((own - best) / (fall := np.maximum(usual - best, engine.eps * scale))).sum(axis=2)
         start, metric = np.argwhere(score <= score.min() + _TIE)[0]
         x, ends = x[start, metric], ends[start, metric]
-        widest = x[(x * x).sum(axis=1).argmax()]
-        length = float(_power_of_two(np.sqrt((widest * widest).mean()) or size))
-        f_scale = _power_of_two(scale * extent(ends / scale) if m > 1 else fall)
-        units = self._with_kinks(units._replace(x_scale=np.full(n, length), f_scale=f_scale), widest)
-        diagonals = probes.curvatures(engine, x.mean(axis=0) / length, 1.0, self.rng)[metric]
-        recipe = Recipe(0.0, centres[start] / length, sizes[start] / length, diagonals)
-        return Flight(units, recipe, ends / f_scale, engine.kinked or score[0].min() > score.min() + _SADDLE)
+        length = float(scaling.power_of_two(_size(x).max() or np.ones(())))
+        f_scale = scaling.power_of_two(scale * extent(ends / scale) if m > 1 else fall)
+        units = self._with_kinks(units._replace(x_scale=np.full(n, length), f_scale=f_scale), x[_size(x).argmax()])
+        diagonals = probes.curvatures(engine, x.mean(axis=0) / length, 1.0, 0, self.rng)[metric]
+        recipe = Recipe(0.0, starts.centres[start] / length, starts.sizes[start] / length, diagonals)
+        rough = engine.kinked or engine.program.stepped or score[0].min() > score.min() + _SADDLE
+        return Flight(units, recipe, ends / f_scale, rough)
 
     def raced(self, flight: Flight) -> tuple[Flight, Cloud]:
         """Prune the middle of the front by each rule, and keep the rule that ends lowest. Also gives their points."""
@@ -111,7 +119,9 @@ class Pilots:
         x, f = self._descents(recipe).unpruned(middle, start, _SHORT, rng)
         visited = (x if np.isfinite(f).all() else start)[0]
         units = self._with_kinks(units, visited)
-        recipes = [recipe._replace(diagonals=own) for own in probes.curvatures(engine, visited, 1.0, rng)]
+        recipes = [
+            recipe._replace(diagonals=own) for own in probes.curvatures(engine, visited, 1.0, _CURVATURE_WORK, rng)
+        ]
         ended = []
         for own in recipes:
             ended.append(self._descents(own).run(fresh(engine, middle, _LONG), rng, start))

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from .._engine import Engine
+from .._engine import Engine, within
 
 _LADDER = 10.0 ** np.arange(-8, 8.1, 0.5)
 _FELT = 0.3  # the share of its value by which a start of the natural size changes an objective
-_EXACT_UP_TO = 256  # variables, which each get a gradient of their own
-_SWEEPS, _SAMPLES = 3, 6
-_SAMPLING_ERROR = 2.0  # a sampled curvature within this factor of the usual one counts as equal to it
+_ALWAYS_EXACT = 256  # variables, which each get a gradient of their own
+_SWEEPS, _SAMPLES = 3, (4, 96)  # the last sweep has as many samples as its work pays for, and the others the fewest
+_HOST_WORK = 200  # for each variable of a dense point
 _ENTRIES = 1e6  # of dense points at a time
 
 
@@ -30,30 +30,37 @@ def natural_size(engine: Engine, direction: np.ndarray) -> float:
     return float(_LADDER[changed.argmax()]) if changed.argmax() else 1.0
 
 
-def _evened(diagonals: np.ndarray, error: float) -> np.ndarray:
-    """Positive curvatures, each brought nearer to its objective's usual one by the factor `error`."""
+def _filled(diagonals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each objective's usual curvature for all variables; and their own, with that in place of any 0."""
     typical = np.array([np.median(row[row > 0]) if row.any() else np.nan for row in diagonals])
-    usual = np.nan_to_num(typical, nan=np.finfo(np.float32).eps)[:, None]
-    logs = np.log(np.where(diagonals > 0, diagonals, usual) / usual)
-    return usual * np.exp(logs - np.clip(logs, -np.log(error), np.log(error)))
+    usual = np.nan_to_num(typical, nan=np.finfo(np.float32).eps)[:, None] + 0 * diagonals
+    return usual, np.where(diagonals > 0, diagonals, usual)
 
 
-def curvatures(engine: Engine, x: np.ndarray, size: float, rng: np.random.Generator) -> list[np.ndarray]:
-    """Two sizes (m, n) for the Hessians' diagonals at a dense point: the same for all variables, and each one's own."""
+def curvatures(
+    engine: Engine, x: np.ndarray, size: float, work: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Two sizes (m, n) for the Hessians' diagonals at a dense point: the same for all variables, and each one's own.
+
+    They are exact if the `work` pays for that, and else the rows' norms after Ruiz's equilibration, sampled.
+    """
     n, feasible, base = engine.n, engine.feasible, engine.slopes(x[None]).jacobian[0].astype(float)
-    lengths, share = np.full(n, size), engine.eps ** (1 / 3)
+    lengths, share, each = np.full(n, size), engine.eps ** (1 / 3), engine.cost + _HOST_WORK * engine.n
 
     def changes(moves: np.ndarray) -> np.ndarray:
         moves = share * moves
         moves = np.where((x + moves < feasible.low) | (x + moves > feasible.high), -moves, moves)
         return np.nan_to_num(engine.slopes(x + moves).jacobian - base, posinf=0, neginf=0) / share
 
-    if n <= _EXACT_UP_TO:
-        diagonals = np.abs(np.einsum("imi->mi", changes(np.diag(lengths)))) / lengths
-        return [_evened(diagonals, np.inf), _evened(diagonals, 1)]
-    for _ in range(_SWEEPS):  # Ruiz's equilibration, with each row's norm sampled
-        norms = np.sqrt((changes(lengths * rng.choice([-1.0, 1.0], (_SAMPLES, n))) ** 2).mean(axis=0)) / lengths
-        diagonals = _evened(norms, _SAMPLING_ERROR)
-        lengths = (diagonals / np.median(diagonals, axis=1, keepdims=True)).mean(axis=0) ** -0.5
+    def batches(count: int) -> list[np.ndarray]:
+        return np.array_split(np.arange(count), min(count, 1 + count * n // _ENTRIES))
+
+    if n <= max(_ALWAYS_EXACT, work / each):
+        parts = [changes(size * (part[:, None] == np.arange(n)))[np.arange(len(part)), :, part] for part in batches(n)]
+        return _filled(np.abs(np.vstack(parts).T) / size)
+    for count in [_SAMPLES[0]] * (_SWEEPS - 1) + [within(work, each, *_SAMPLES)]:
+        signs = (rng.choice([-1.0, 1.0], (len(part), n)) for part in batches(count))
+        usual, own = _filled(np.sqrt(sum((changes(lengths * v) ** 2).sum(axis=0) for v in signs) / count) / lengths)
+        lengths = (own / usual).mean(axis=0) ** -0.5
         lengths *= size / np.median(lengths)
-    return [_evened(diagonals, np.inf), diagonals]
+    return usual, own

@@ -57,7 +57,7 @@ class Lengths(NamedTuple):
 
 def lengths(engine: Engine, recipe: Recipe) -> Lengths:
     """L-BFGS ends sooner when it has converged."""
-    return Lengths(1500, 500, within(_REFIT_WORK, engine.cost, 100, 300)) if recipe.rate else Lengths(400, 100, 60)
+    return Lengths(1500, 500, within(_REFIT_WORK, engine.cost, 100, 200)) if recipe.rate else Lengths(400, 100, 60)
 
 
 def untried(engine: Engine) -> Recipe:

@@ -16,7 +16,6 @@ from . import newton, outputs, starting
 from .endings import FAR
 from .hessians import expansions, has_hessians
 from .newton_step import STILL_FALLING
-from .shots import Shot
 
 _BLOCK = 24
 _EXACT_WORK = 1e10  # a second or two; past it, the Hessian's diagonal is sampled
@@ -111,7 +110,7 @@ def _median(values: np.ndarray) -> float:
     return float(np.quantile(values, 0.5, method="lower")) if len(values) else np.nan
 
 
-def _power_of_two(values: np.ndarray) -> np.ndarray:
+def power_of_two(values: np.ndarray) -> np.ndarray:
     return 2.0 ** np.round(np.log2(values))
 
 
@@ -145,8 +144,8 @@ def guess(engine: Engine, index: np.ndarray, z: np.ndarray, rng: np.random.Gener
         changes = [_typical(row, count) for row in gradient * lengths + diagonal * lengths**2]
         f_scale = np.nan_to_num(np.where(np.isnan(f_scale), changes, f_scale), nan=1.0)
         return Units(
-            _power_of_two(_lengths(engine, gradient, diagonal, f_scale)),
-            _power_of_two(f_scale),
+            power_of_two(_lengths(engine, gradient, diagonal, f_scale)),
+            power_of_two(f_scale),
             diagonal,
             engine.kink_sizes,
         ), gradient
@@ -180,10 +179,11 @@ def blend(span: np.ndarray, eps: float) -> np.ndarray:
     return (np.eye(len(span)) + eps**0.5 / 2) / span
 
 
-def check_bounded(engine: Engine, lanes: Shot, objective: np.ndarray) -> None:
+def check_bounded(engine: Engine, lanes: Any, objective: np.ndarray) -> None:
     """Raise `RunawayError` if a lane ran away, and its objective is seen to keep falling on the way there and beyond.
 
     A lane may also drift far along a ray or a plateau on which nothing changes, while it gains in other directions.
+    The lanes have an `index`, a `z` and a `status`.
     """
     if not (away := np.flatnonzero(lanes.status == UNBOUNDED)).size:
         return
@@ -219,11 +219,11 @@ def ends(engine: Engine, u: np.ndarray) -> Cloud:
 
 def refine(engine: Engine, units: Units, gradient: np.ndarray, corners: Cloud, centre: Any = 0) -> Units:
     """Units in which the front, as far as its `corners` show it, spans about 1 around the dense `centre`."""
-    f_scale = units.f_scale * _power_of_two(extent(corners.f))
+    f_scale = units.f_scale * power_of_two(extent(corners.f))
     with np.errstate(all="ignore"):
         lengths = _lengths(engine, gradient, units.diagonals, f_scale)
     # The derivatives were taken at one point. Where the corners show lengths of another order, they win.
     sizes = (engine.dense(corners.index, corners.z) - centre) * units.x_scale / lengths
     size = np.linalg.norm(sizes, axis=1).max()
     lengths *= size / np.clip(size, 1 / 4, 4) if size > 1e-6 else 1
-    return units._replace(x_scale=_power_of_two(lengths), f_scale=f_scale)
+    return units._replace(x_scale=power_of_two(lengths), f_scale=f_scale)

@@ -24,7 +24,8 @@ from .rules import RULES, narrowed
 from .supports import Support, Window
 
 _TRANSCENDENTAL = frozenset(
-    "exp expm1 log log1p logistic tanh sin cos pow erf logaddexp sort top_k soft_abs soft_max soft_min".split()  # noqa: SIM905
+    """exp expm1 log log1p logistic tanh sin cos pow erf logaddexp sort top_k soft_abs soft_max soft_min
+    soft_modulus""".split()  # noqa: SIM905
 )
 _LAYERS = "dot_general", "conv_general_dilated"
 _MOST_FORMS = 32  # a product of two functions of x with no more results than this may be a quadratic form each
@@ -83,6 +84,11 @@ class Program:
         layers = (op for op in self.ops if op.name in _LAYERS and moving.issuperset(op.inputs))
         loops = any(op.name in ("scan", "while", "call") for op in everywhere(self.ops))
         return loops or any(self.habits) or any(_size(op.gives[0]) > _MOST_FORMS for op in layers)
+
+    @functools.cached_property
+    def stepped(self) -> bool:
+        """Whether it rounds, so that its gradient, as in a quantised network, may not be the slope of its values."""
+        return any(op.name in ("round", "floor", "ceil", "sign") for op in everywhere(self.ops))
 
     @functools.cached_property
     def has_tangents(self) -> bool:

@@ -4,13 +4,15 @@ import math
 
 import numpy as np
 
-from .._engine import Cloud, Engine, cloud, empty, merge
+from .._engine import Cloud, Engine, cloud, empty, merge, rows, thin
 from .._local import Units, outputs, starting
+
+_MOST_ENTRIES = 1e7  # in the front so far, unless the points that were asked for need more
 
 
 class Board:
-    def __init__(self, engine: Engine) -> None:
-        self.engine, self.fence = engine, math.inf
+    def __init__(self, engine: Engine, points: int) -> None:
+        self.engine, self.fence, self._room = engine, math.inf, max(points, int(_MOST_ENTRIES / engine.width))
         self.best = empty(engine)
         """The front so far in the user's units, including the work of a round that is not complete."""
         self.units = Units(engine.x_scale, engine.f_scale, np.zeros((engine.m, 0)), engine.kink_sizes)
@@ -35,6 +37,8 @@ class Board:
         """Add points in the engine's units to the front."""
         if len(points.f):
             self.best = merge(self.best, self.outward(cloud(points)))
+        if len(self.best.f) > self._room:
+            self.best = rows(self.best, thin(self.best.f / self.engine.f_scale, self._room))
 
     def projected(self, u: np.ndarray) -> Cloud:
         """The feasible points nearest to some dense ones, with their values."""

@@ -50,7 +50,9 @@ class PaperStages:
         if self.method in ("mospd", "mohyb"):
             engine.prepare(self._mospd_call(), mospd.begin(engine, index, z, self.budget.schedule))
         if not engine.rows:
-            engine.prepare(mosd.plan(engine, self.descent.steps, 0, self.descent.brief)[0], mosd.begin(engine, index, z, 0))
+            engine.prepare(
+                mosd.plan(engine, self.descent.steps, 0, self.descent.brief)[0], mosd.begin(engine, index, z, 0)
+            )
 
     def check_licence(self) -> None:
         """Warn, once, if Gurobi is needed and cannot run. All processes of a run then do without it."""
@@ -118,8 +120,8 @@ class PaperStages:
         try:
             moiht.run(oracle, state, self._moiht_call())
         finally:
-            ended = Cloud(*sparse_points(engine, state.used, state.x), state.f)
-            reached = cloud(rows(ended, state.status != UNBOUNDED))
+            last = Cloud(*sparse_points(engine, state.used, state.x), state.f)
+            reached = cloud(rows(last, state.status != UNBOUNDED))
             if not engine.rows:
                 self.board.record(reached)
         self._lose_gurobi(oracle.failure)
@@ -153,4 +155,6 @@ class PaperStages:
 
     def finished(self, last: Cloud) -> tuple[Cloud, bool]:
         """SFSD's front when no search follows, and whether its points are stationary."""
-        return sfsd.finish(self.engine, last, self.options.points, max(1e-9, self.engine.eps / 3), self.descent.max_iter)
+        return sfsd.finish(
+            self.engine, last, self.options.points, max(1e-9, self.engine.eps / 3), self.descent.max_iter
+        )

@@ -34,7 +34,7 @@ class Pipeline:
     report: Callable[[], None]
 
     def __post_init__(self) -> None:
-        self.board = Board(self.engine)
+        self.board = Board(self.engine, self.options.most_points)
         self.paper = PaperStages(self.board, self.gurobi, self.options, self.report)
         self.share: float | None = None
         """How much of the search is done, where that is known."""
@@ -54,7 +54,12 @@ class Pipeline:
 
     def begin(self, earlier: Cloud) -> State:
         """A state with a first front, of projected starts, so that there is always something to return."""
-        engine, board, starts, rng = self.engine, self.board, self.options.starts, starting.generator(self.options.seed, 2)
+        engine, board, starts, rng = (
+            self.engine,
+            self.board,
+            self.options.starts,
+            starting.generator(self.options.seed, 2),
+        )
         given = starts if isinstance(starts, np.ndarray) else np.zeros((0, engine.n))
         with engine.unwatched():
             board.record(join(earlier, self.options.smaller))
@@ -82,7 +87,9 @@ class Pipeline:
     def first_state(self, found: Cloud, earlier: Cloud) -> State:
         """The state before any stage has run."""
         engine = self.engine
-        dense = self.options.first_order or (self._may_prune and len(dense_stages.dense_starts(self.board, self.options)))
+        dense = self.options.first_order or (
+            self._may_prune and len(dense_stages.dense_starts(self.board, self.options))
+        )
         return State(
             stage=Stage.PILOTS if dense else Stage.UNITS,
             round=0,

@@ -93,7 +93,9 @@ class Run:
             raise Stop(Status.stopped)
 
     def _outcome(self, status: Status) -> Outcome:
-        points = self._thinned(merge(self.pipeline.board.best, self.state.earlier), self.engine.f_scale, self.state.earlier)
+        points = self._thinned(
+            merge(self.pipeline.board.best, self.state.earlier), self.engine.f_scale, self.state.earlier
+        )
         return Outcome(points, status, self._earlier_calls + self.gurobi.calls, self.state.unbounded)
 
     def _thinned(self, points: Cloud, scale: np.ndarray, earlier: Cloud) -> Cloud:

@@ -1,10 +1,11 @@
 """First-order descents as the search's kind of step. A move lets many variables in, and prunes as many again."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
-from .._common import CONVERGED, log
+from .._common import CONVERGED
 from .._descent import FRESH, TRACE, Aim, Descents, Trips, lengths
 from .._engine import Cloud, join, merge, places, points_of, rows, scramble
 from .._local import newton, scaling
@@ -17,7 +18,8 @@ from .steps import Rays
 _MARGIN, _MARGIN_ALONE = 3e-5, 1e-6
 _ROUND_WORK = 2e10  # a second or two
 _FEWEST_LANES, _FIRST_LANES = 8, 64  # in a round: of any kind, and of rays that have no point yet
-_TURNING, _FILL_TURNING = 0.5, 0.2  # the shares of the rays that go where the front turns
+_DENSE = 100  # rays, from which a level fills the front
+_SPARSE_SHARES, _DENSE_SHARES = (0.4, 0.15), (0.1, 0.5)  # of the rays that go where it turns, and that go evenly
 _LEAST_OPENING = 0.1  # of s
 _JITTER = 2.0  # over √s, since a large support has many variables that noise would misplace
 _SPLICE_PACES, _REFIT_PACES = (0.3, 1.0), (0.03, 0.1, 0.3)
@@ -41,7 +43,7 @@ class GradientSteps:
     def rays(self, known: np.ndarray, found: np.ndarray, number: int, rng: np.random.Generator) -> Rays:
         level = self.levels[number]
         if self.engine.m == 2:
-            return rays.where_wrong(found, level.rays, _TURNING if level.moves else _FILL_TURNING)
+            return rays.where_wrong(found, level.rays, *(_SPARSE_SHARES if level.rays < _DENSE else _DENSE_SHARES))
         return rays.even(found, level, rng)
 
     def _aim(self, state: State, ray: np.ndarray) -> Aim:
@@ -49,17 +51,18 @@ class GradientSteps:
         prices = np.maximum(state.tilts[ray], TRACE) / state.span
         return Aim(state.ideal + state.span * anchors, prices, state.reaches[ray])
 
-    def _by_kind(self, entries: Entries, fresh: object, splice: object, refit: object) -> np.ndarray:
-        return np.select([entries.opening == FRESH, entries.opening > 0], [fresh, splice], refit)  # type: ignore[list-item,call-overload]
+    def _by_kind(self, entries: Entries, fresh: Any, splice: Any, refit: Any) -> np.ndarray:
+        return np.select([entries.opening == FRESH, entries.opening > 0], [fresh, splice], refit)
 
     def chosen(self, state: State, level: Level) -> np.ndarray:
-        """Each ray's best start comes before any ray's second, and a round takes what its share of work pays for."""
+        """As many as a round's work pays for, by turns: each ray's best start, and then its shortest descents."""
         queue, ready = state.queue, moves.promising(state.queue, level._replace(moves=level.moves + 2))
-        turn = places(queue.ray, np.where(ready, self._aim(state, queue.ray).at(queue.f)[0], np.inf))
-        turn += np.isin(queue.ray, state.beams.ray)
+        served, lengths = np.isin(queue.ray, state.beams.ray), self._by_kind(queue, *self.lengths)
+        merit = np.where(served, lengths, self._aim(state, queue.ray).at(queue.f)[0])
+        turn = places(queue.ray, np.where(ready, merit, np.inf)) + served
         order = np.argsort(np.where(ready, turn, np.inf), kind="stable")[: ready.sum()]
         steps = min(_ROUND_WORK / self.engine.cost, level.budget / 3, level.budget - state.spent)
-        paid = np.searchsorted(np.cumsum(self._by_kind(queue, *self.lengths)[order]), steps)
+        paid = np.searchsorted(np.cumsum(lengths[order]), steps)
         count = max(paid - paid % _FEWEST_LANES, _FEWEST_LANES, min((turn == 0).sum(), _FIRST_LANES))
         return np.isin(np.arange(len(turn)), order[:count])
 
@@ -79,11 +82,6 @@ class GradientSteps:
         ended = self.descents.run(trips, rng)
         scaling.check_bounded(engine, ended, aim.prices.argmax(axis=1))
         t, slopes = aim.at(ended.f)
-        if log.isEnabledFor(10):  # TEMP
-            gain = bars(state.beams, new.ray, 1) - t
-            kinds = {"fresh": new.opening == FRESH, "splice": (new.opening > 0) & (new.opening < FRESH), "refit": (new.opening == 0) & (new.t == -np.inf), "pred": new.t > -np.inf}
-            log.debug("L%d t%d spent %d q%d %s", state.level, state.turn, state.spent, len(state.queue.t), " ".join(
-                f"{name} {own.sum()}x{ended.steps[own].mean():.0f} won {(gain[own] > self.margin).sum()} sum {gain[own & (gain > 0) & (gain < np.inf)].sum():.1e} nan {np.isnan(t[own]).sum()} |" for name, own in kinds.items() if own.any()))
         solved = new._replace(
             **points_of(ended)._asdict(),
             weights=slopes * state.span,

@@ -31,10 +31,12 @@ _LED_WALKERS = 2  # times fewer, after a smaller size
 _DENT_WALKERS = 900  # over all rays, of which only those at crossings get their share
 
 # First-order steps. A tuned sweep of 50 weighted sums takes 15,000 to 200,000 of them.
-_DESCENT_WORK = 1.5e11
+_DESCENT_WORK, _SLIGHT_WORK = 1.5e11, 2e9  # the second is about a second, which buys a cheap function more steps
 _FEWEST_STEPS, _MOST_STEPS = 20_000, 50_000
-_ANNEALED_STEPS = 10  # times as many for a cheap function, since an optimiser cannot tell that it has converged
-_STEPS_FOR_A_POINT = 100  # of the whole budget
+_ANNEALED_STEPS = 3  # times as many, since an optimiser cannot tell that it has converged
+_FILL_WORK, _HOST_WORK = 2e8, 200  # of one evaluation on every ray of the last level; and the host's, for each variable
+_FEWEST_DEAR_POINTS = 350
+_STEPS_FOR_A_POINT = 30  # beyond those: enough to try the supports on both sides of it
 
 
 class Level(NamedTuple):
@@ -133,18 +135,20 @@ def predicts(engine: Engine) -> bool:
 
 def for_descents(engine: Engine, points: int, annealed: bool) -> list[Level]:
     """Levels with budgets, since on a large support some move will always gain a little."""
-    m, times = engine.m, _ANNEALED_STEPS if annealed else 1
-    steps = within(_DESCENT_WORK * times**0.5, engine.cost, _FEWEST_STEPS * times**0.5, _MOST_STEPS * times)
+    m, each, times = engine.m, engine.cost + _HOST_WORK * engine.n, _ANNEALED_STEPS if annealed else 1
+    steps = times * within(_DESCENT_WORK, engine.cost, _FEWEST_STEPS, _MOST_STEPS)
+    steps += times * within(_SLIGHT_WORK, each, 0, 4 * _MOST_STEPS)
     beam, tabu = (2, int(engine.feasible.plain)) if predicts(engine) else (1, 0)
     if m == 1:
         return [Level(0, 2, 4, tabu, walkers=4, shakes=4, blur=1e-4, budget=steps / 2)]
     coarse, medium, fine = (6, 22, 62) if m == 2 else (3 * m, 10 * m, 40 * m)
-    dense = within(steps / times, _STEPS_FOR_A_POINT, min(points, _FEWEST_DENSE_RAYS + 100), points)
+    dense = within(_FILL_WORK / times**2, each, min(points, _FEWEST_DEAR_POINTS), points)
+    spare = max(dense - _FEWEST_DEAR_POINTS, 0) * _STEPS_FOR_A_POINT * times**2
     return [
         Level(coarse, beam, 1, tabu, walkers=coarse + m, shakes=3, budget=0.35 * steps),
         Level(medium, beam, 1, tabu, walkers=medium // 4, shakes=2, blur=3e-3, budget=0.35 * steps),
         Level(fine, beam, int(predicts(engine)), tabu, blur=1e-3, budget=0.15 * steps),
-        Level(dense if m == 2 else points, beam=1, moves=0, blur=1e-3, budget=0.15 * steps),
+        Level(dense if m == 2 else points, beam=1, moves=0, blur=3e-4, budget=0.15 * steps + spare),
     ]
 
 

@@ -43,7 +43,7 @@ def predicted(
     """The parents' best single moves, and the finds of their tabu searches, if those raise t by less than `room`."""
     doubt = _DOUBT if engine.kinked or engine.rows else 1
     limit = np.where((parents.miss > 0) | (wishes.broad > 0), np.inf, np.where(room > 0, room / doubt, room))
-    source, index, z, change = _proposals(engine, diagonals, shots, wishes._replace(limit=limit), rng)
+    source, index, z, change = proposals(engine, diagonals, shots, wishes._replace(limit=limit), rng)
     children = rows(parents, source)
     key, t = keys(engine.feasible, index, z) + children.basin, children.t + np.where(change > 0, doubt, 1) * change
     if children.miss.any():  # a move that promises to end a miss is worth trying, however good the others are
@@ -52,7 +52,7 @@ def predicted(
     return children._replace(index=index, z=z, key=key, t=t)
 
 
-def _proposals(
+def proposals(
     engine: Engine, diagonals: np.ndarray, shots: Shot, wishes: Wishes, rng: np.random.Generator
 ) -> Proposals:
     """For each solved lane, its best single moves, and the finds of its tabu search."""

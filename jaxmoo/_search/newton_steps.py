@@ -69,7 +69,9 @@ class NewtonSteps:
         self, state: State, parents: Entries, level: Level, wishes: moves.Wishes, rng: np.random.Generator
     ) -> Entries:
         room = bars(state.beams, beam_of(parents), level.beam) - self.margin - parents.t
-        return moves.predicted(self.engine, self.diagonals, parents, self.lanes.shots(state, parents), room, wishes, rng)
+        return moves.predicted(
+            self.engine, self.diagonals, parents, self.lanes.shots(state, parents), room, wishes, rng
+        )
 
     def moves(self, state: State, parents: Entries, level: Level, rng: np.random.Generator) -> Entries:
         walking = (parents.tribe != 0) & bool(level.tabu)

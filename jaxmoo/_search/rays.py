@@ -14,8 +14,7 @@ from .levels import Level
 from .steps import Rays, Steps
 
 _AHEAD = 1e-4  # of the extent
-_EVEN = 0.25  # the share of the rays in gaps that go by a gap's length, and not by the area that it may hide
-_REACH, _PARALLEL_REACH = 2.0, 0.1  # in the spacing of neighbouring rays; and in the extent, where that is not known
+_REACH, _PARALLEL_REACH = 2.0, 0.5  # in the spacing of neighbouring rays
 
 
 def _flat(points: np.ndarray) -> np.ndarray:
@@ -67,10 +66,11 @@ def _anchors(front: np.ndarray, count: int, wide: bool, rng: np.random.Generator
 def even(front: np.ndarray, level: Level, rng: np.random.Generator) -> Rays:
     """Parallel rays through evenly spaced anchors."""
     anchors, m = _anchors(front, level.rays, bool(level.moves), rng), front.shape[1]
-    return Rays(anchors, np.full(anchors.shape, 1 / m), np.full(len(anchors), _PARALLEL_REACH))
+    spacing = max(len(anchors), 1) ** (-1 / max(m - 1, 1))
+    return Rays(anchors, np.full(anchors.shape, 1 / m), np.full(len(anchors), _PARALLEL_REACH * spacing))
 
 
-def where_wrong(front: np.ndarray, count: int, turning: float) -> Rays:
+def where_wrong(front: np.ndarray, count: int, turning: float, even: float) -> Rays:
     """For two objectives and dear solves: rays in the largest gaps of the known front, and a share where it turns.
 
     A knee may be a small part of the front's extent, and is the part that people choose from.
@@ -84,8 +84,12 @@ def where_wrong(front: np.ndarray, count: int, turning: float) -> Rays:
         return rays
     sides = np.abs(np.diff(front, axis=0)) + 1e-12
     sizes = np.sqrt(sides.prod(axis=1)), sides.sum(axis=1)
-    ends = np.append(0, np.cumsum(sum(size / size.sum() * share for size, share in zip(sizes, (1 - _EVEN, _EVEN)))))
-    place = np.interp((np.arange(count - tangents + 2) - 0.5) / (count - tangents), ends, np.arange(len(front)))
+    ends = np.append(
+        0, np.cumsum(sum(size / size.sum() * share for size, share in zip(sizes, (1 - turning - even, even))))
+    )
+    place = np.interp(
+        (np.arange(count - tangents + 2) - 0.5) / (count - tangents), ends / ends[-1], np.arange(len(front))
+    )
     spots = np.column_stack([np.interp(place, np.arange(len(front)), column) for column in front.T])
     chords = np.abs(spots[2:] - spots[:-2]) + 1e-12
     tilts = chords[:, ::-1] / chords.sum(axis=1, keepdims=True)
