@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax.numpy as jnp
 import moocore
 import numpy as np
 from scipy.optimize import minimize
@@ -26,6 +27,23 @@ def random_data(n, m, seed, kappa=10.0):
 def small_problem(seed=0, **options):
     """The shape that most tests share, so that its kernels compile once."""
     return jaxmoo.Problem(quadratics, 10, 3, args=random_data(10, 2, seed), **options)
+
+
+def separable(x, args):
+    target, weights = args
+    return weights @ (jnp.sinh(x) - target) ** 2, x @ x
+
+
+def wide_problem(n=200, s=70, **options):
+    """One that gets first-order steps. Its first objective is least on the s targets that weigh most."""
+    rng = np.random.default_rng(0)
+    return jaxmoo.Problem(separable, n, s, args=(rng.normal(size=n), rng.uniform(0.5, 2, n)), **options)
+
+
+def briefly(problem, rounds=6, **options):
+    """The front after a few rounds."""
+    count = itertools.count(1)
+    return jaxmoo.solve(problem, callback=lambda _: next(count) == rounds, **options)
 
 
 def pieces(n, s, bounds=(-np.inf, np.inf), total=None, min_size=0.0, groups=None, free=()):

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._common import CONVERGED, MAX_ITER, NON_FINITE, UNBOUNDED
 from .._engine import Call, Cloud, Engine, Slopes, cloud, join, rows, within
-from .._local import FAR, first, outputs
+from .._local import FAR, first, outputs, scaling, starting
 from . import lbfgs, optimisers, pruning
 from .aims import Aim
 from .choice import Optimiser
@@ -32,7 +32,7 @@ _SMALL = 5e5  # work of an evaluation whose products are quicker in plain loops 
 
 @dataclasses.dataclass
 class Descents:
-    """`keep` is given what there is of a batch that is stopped."""
+    """`keep` is given points that no result holds, such as those of a batch that is stopped."""
 
     engine: Engine
     recipe: Recipe
@@ -121,14 +121,21 @@ class Descents:
         return Rounds(self.engine, self.call(width, strides * _STRIDE), self.blurred, self._rescue)
 
     def unpruned(self, aim: Aim, x: np.ndarray, steps: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Where descents from dense points lead, and their values: NaN for those that fail or run away."""
+        """Where descents from dense points lead, and their values: NaN for those that fail or run away.
+
+        Their projections are kept. `RunawayError` is raised if one of those shows an objective to be unbounded.
+        """
         trips = fresh(self.engine, aim, steps)
         trips, n, ends = trips._replace(least_blur=trips.blur), self.engine.n, []
         for block in self._blocks(np.arange(len(x)), n):
             lanes = self.lanes(own := rows(trips, block), x[block], np.ones((len(block), n), bool), n)
             lanes = self._rounds(own, n).ended(lanes, own, n, rng)
-            usable = np.isfinite(lanes.level) & (np.abs(lanes.z).max(axis=1) <= FAR)
-            ends.append((lanes.z, np.where(usable[:, None], lanes.f, np.nan)))
+            away = np.abs(lanes.z).max(axis=1) > FAR
+            if away.any():
+                far = Ended(*starting.project(self.engine, lanes.z), lanes.f, away * UNBOUNDED, lanes.clock)
+                scaling.check_bounded(self.engine, far, own.aim.prices.argmax(axis=1))
+            ends.append((lanes.z, np.where((np.isfinite(lanes.level) & ~away)[:, None], lanes.f, np.nan)))
+            self._rescue(rows(lanes, ~away))
         return join(*ends)
 
     def _blocks(self, places: np.ndarray, width: int) -> list[np.ndarray]:
@@ -173,7 +180,7 @@ class Descents:
         return x, alive
 
     def _rescue(self, lanes: Lane) -> None:
-        """Keep the lanes of a run that is stopped, pruned at once."""
+        """Keep lanes that have not been pruned in full, pruned at once."""
         engine = self.engine
         if len((lanes := rows(lanes, np.isfinite(lanes.level))).z):
             for lane in range(len(lanes.z)):

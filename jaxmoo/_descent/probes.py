@@ -10,8 +10,9 @@ _LADDER = 10.0 ** np.arange(-8, 8.1, 0.5)
 _FELT = 0.3  # the share of its value by which a start of the natural size changes an objective
 _ALWAYS_EXACT = 256  # variables, which each get a gradient of their own
 _SWEEPS, _SAMPLES = 3, (4, 96)  # the last sweep has as many samples as its work pays for, and the others the fewest
+_NO_CURVATURE = 1e-7  # stands in for that of a linear objective
 _HOST_WORK = 200  # for each variable of a dense point
-_ENTRIES = 1e6  # of dense points at a time
+_ENTRIES = 1_000_000  # of dense points at a time
 
 
 def inside(engine: Engine, scatter: np.ndarray, centre: Any = 0) -> np.ndarray:
@@ -33,7 +34,7 @@ def natural_size(engine: Engine, direction: np.ndarray) -> float:
 def _filled(diagonals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each objective's usual curvature for all variables; and their own, with that in place of any 0."""
     typical = np.array([np.median(row[row > 0]) if row.any() else np.nan for row in diagonals])
-    usual = np.nan_to_num(typical, nan=np.finfo(np.float32).eps)[:, None] + 0 * diagonals
+    usual = np.nan_to_num(typical, nan=_NO_CURVATURE)[:, None] + 0 * diagonals
     return usual, np.where(diagonals > 0, diagonals, usual)
 
 

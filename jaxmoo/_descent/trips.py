@@ -26,7 +26,7 @@ class Recipe(NamedTuple):
 class Trips(NamedTuple):
     """Descents to be made, one to a row."""
 
-    index: np.ndarray
+    index: Any
     z: np.ndarray
     aim: Aim
     opening: np.ndarray  # units beyond s that come in at the start

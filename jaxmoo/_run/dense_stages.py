@@ -28,7 +28,8 @@ def descents(board: Board, options: Options, state: State) -> Descents:
 
 def piloted(board: Board, options: Options, state: State, rng: np.random.Generator) -> State | None:
     """The state with units and a recipe; None if no start is finite."""
-    engine, pilots = board.engine, Pilots(board.engine, board.rescale, board.record, rng)
+    keep = (lambda _: None) if options.optimiser else board.record  # the user's optimiser takes every step that counts
+    engine, pilots = board.engine, Pilots(board.engine, board.rescale, keep, rng)
     board.rescale(state.units._replace(x_scale=np.ones(engine.n), f_scale=np.ones(engine.m)))
     known = engine.dense(board.best.index[:1], board.best.z[:1])
     if (flight := pilots.measured(dense_starts(board, options), known)) is None:

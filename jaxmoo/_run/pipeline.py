@@ -144,7 +144,7 @@ class Pipeline:
             board.record(board.projected(np.zeros((1, engine.n))))
         if not len(board.best.f):
             board.best = rows(state.found, [np.abs(state.found.z).max(axis=1).argmin()])
-        stage = Stage.PRUNING if self.options.first_order else Stage.UNITS
+        stage = Stage.PILOTS if self.options.first_order else Stage.UNITS
         return state._replace(stage=stage, wave=0, fence=fence, unbounded=unbounded, reached=empty(engine), search=None)
 
     def _pilots(self, state: State, rng: np.random.Generator) -> State:

@@ -35,6 +35,7 @@ _DESCENT_WORK, _SLIGHT_WORK = 1.5e11, 2e9  # the second is about a second, which
 _FEWEST_STEPS, _MOST_STEPS = 20_000, 50_000
 _ANNEALED_STEPS = 3  # times as many, since an optimiser cannot tell that it has converged
 _FILL_WORK, _HOST_WORK = 2e8, 200  # of one evaluation on every ray of the last level; and the host's, for each variable
+_WIDEST_PREDICTED = 32  # on a wider support, single swaps gain too little
 _FEWEST_DEAR_POINTS = 350
 _STEPS_FOR_A_POINT = 30  # beyond those: enough to try the supports on both sides of it
 
@@ -130,7 +131,8 @@ def _unled(engine: Engine, points: int) -> list[Level]:
 
 def predicts(engine: Engine) -> bool:
     """Whether first-order steps get predicted swaps too, which take Hessians."""
-    return has_hessians(engine) and propose_work(engine) < _MOST_FOR_DENSE_MOVES and not engine.feasible.convex
+    cheap = has_hessians(engine) and engine.width <= _WIDEST_PREDICTED and propose_work(engine) < _MOST_FOR_DENSE_MOVES
+    return cheap and not engine.feasible.convex
 
 
 def for_descents(engine: Engine, points: int, annealed: bool) -> list[Level]:

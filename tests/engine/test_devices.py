@@ -21,7 +21,8 @@ HERE = Path(__file__).parents[1]
 
 SHARDED = """
 import sys, jax, jaxmoo, oracles
-jaxmoo.solve(oracles.small_problem(), points=300, devices=jax.devices()[:3]).save(sys.argv[1])
+jaxmoo.solve(oracles.small_problem(), points=300, devices=jax.devices()[:3]).save(sys.argv[1] + "/newton.npz")
+oracles.briefly(oracles.wide_problem(), devices=jax.devices()[:3]).save(sys.argv[1] + "/descents.npz")
 """
 
 # The coordinator and the collectives are both bound to loopback: by default the first listens on every interface,
@@ -51,8 +52,9 @@ def assert_same_front(path):
 
 def test_three_devices_give_the_front_of_one(tmp_path):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
-    subprocess.run([sys.executable, "-c", SHARDED, tmp_path / "front.npz"], cwd=HERE, env=environment, check=True)
-    assert_same_front(tmp_path / "front.npz")
+    subprocess.run([sys.executable, "-c", SHARDED, tmp_path], cwd=HERE, env=environment, check=True)
+    assert_same_front(tmp_path / "newton.npz")
+    np.testing.assert_allclose(jaxmoo.load(tmp_path / "descents.npz").f, oracles.briefly(oracles.wide_problem()).f)
 
 
 def test_two_processes_stop_together_and_get_the_same_front(tmp_path):
@@ -73,8 +75,9 @@ def test_two_processes_stop_together_and_get_the_same_front(tmp_path):
     assert_same_front(tmp_path / "apart-1.npz")
 
 
-@pytest.mark.parametrize("constraints", [{}, {"bounds": (-1, 1), "total": 1, "min_size": 0.1}])
-def test_every_kernel_lowers_for_cuda_with_no_host_callback(monkeypatch, constraints):
+@pytest.fixture
+def lowered(monkeypatch):
+    """The text of each kernel that a test compiles, lowered for CUDA. None may call the host."""
     lowered, lower = {}, Placement.lower
 
     def export_too(self, batch, shared, lanes):
@@ -85,6 +88,21 @@ def test_every_kernel_lowers_for_cuda_with_no_host_callback(monkeypatch, constra
     monkeypatch.setenv("JAXMOO_CACHE", "off")
     monkeypatch.setattr(compiler, "_generic", collections.OrderedDict())
     monkeypatch.setattr(Placement, "lower", export_too)
+    yield lowered
+    assert not [name for name, text in lowered.items() if re.search(r"custom_call @\w*(callback|lapack)", text)]
+
+
+def test_first_order_kernels_lower_for_cuda(lowered):
+    def objectives(x, target):
+        return jax.numpy.abs(jax.numpy.tanh(x) - target).sum(), x @ x
+
+    problem = jaxmoo.Problem(objectives, 1200, 70, args=np.linspace(-0.9, 0.9, 1200), bounds=(-2, 2))
+    jaxmoo.solve(problem, callback=lambda _: True)
+    assert set(lowered) >= {"lbfgs_round", "adam_round"}
+
+
+@pytest.mark.parametrize("constraints", [{}, {"bounds": (-1, 1), "total": 1, "min_size": 0.1}])
+def test_every_kernel_lowers_for_cuda(monkeypatch, lowered, constraints):
     monkeypatch.setattr(jaxmoo._local.scaling, "_EXACT_WORK", 0)
     n = 120 if constraints else 5  # a large n has kernels of its own
 
@@ -102,4 +120,3 @@ def test_every_kernel_lowers_for_cuda_with_no_host_callback(monkeypatch, constra
         jaxmoo.scalarize(problem, solver="gss", weights=[1, 1])
         expected |= {"expansion", "direction", "along_slot"}
     assert set(lowered) >= expected
-    assert not [name for name, text in lowered.items() if re.search(r"custom_call @\w*(callback|lapack)", text)]
