@@ -25,6 +25,8 @@ def pictures(notebook):
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook_runs_and_is_stored_with_its_pictures(path):
+    if "import equinox" in path.read_text():
+        pytest.importorskip("equinox")
     notebook = executed(path)
     assert pictures(notebook) == pictures(nbformat.read(path, as_version=4)) > 0
     assert not [output.text for output in outputs(notebook) if "Warning" in output.get("text", "")]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._common import CUT_SHORT, Status, public
-from .._engine import Cloud, Engine, Progress, empty, merge, within
+from .._engine import Cloud, Engine, Progress, dense_batches, empty, merge, within
 from .._inputs import checks
 from .._local import outputs, starting
 from .._paper import weighted_sums
@@ -35,7 +35,6 @@ from .constrained import refuse_constraints
 _POINTS = 1500  # on a curve: about 1,000 leave no gap that matters, and breaks waste some
 _MOST_POINTS = 2000
 _FEWEST_POINTS, _USUAL_ENTRIES = 250, 1e7  # a front of very wide points has fewer, down to that many
-_ENTRIES = 4_000_000  # of dense points at a time
 
 
 @public
@@ -191,8 +190,7 @@ def adopted(problem: Problem, engine: Engine, earlier: Front, where: str = "star
     placing = given_points.placing_of_result(earlier, problem, where)
     if placing is None and earlier.n != engine.n:
         raise ValueError(f"{where} is a front of {earlier.n} variables, and the problem has {engine.n}.")
-    rows = max(1, _ENTRIES // max(engine.n, earlier.n))
-    parts = (earlier[start : start + rows].x for start in range(0, len(earlier), rows))
+    parts = (earlier[part[0] : part[-1] + 1].x for part in dense_batches(len(earlier), max(engine.n, earlier.n)))
     return _projected(engine, (given_points.placed(x, placing, engine.n) for x in parts))
 
 

@@ -7,4 +7,4 @@ from .aims import TRACE, Aim, weighted
 from .choice import Optimiser, by_gradients, unkept
 from .descents import Descents, blurred_slopes
 from .pilots import Pilots
-from .trips import FRESH, Recipe, Trips, fresh, lengths, untried
+from .trips import FRESH, WIDEST_BLUR, Recipe, Trips, fresh, lengths, untried

@@ -134,7 +134,8 @@ class Descents:
             if away.any():
                 far = Ended(*starting.project(self.engine, lanes.z), lanes.f, away * UNBOUNDED, lanes.clock)
                 scaling.check_bounded(self.engine, far, own.aim.prices.argmax(axis=1))
-            ends.append((lanes.z, np.where((np.isfinite(lanes.level) & ~away)[:, None], lanes.f, np.nan)))
+            f = self.engine.slopes(lanes.z).f if self.blurred else lanes.f
+            ends.append((lanes.z, np.where((np.isfinite(lanes.level) & ~away)[:, None], f, np.nan)))
             self._rescue(rows(lanes, ~away))
         return join(*ends)
 

@@ -12,14 +12,16 @@ from .._local import Units, kink_sizes, scaling
 from . import probes
 from .aims import Aim, weighted
 from .descents import Descents
-from .trips import Recipe, fresh, untried
+from .trips import Recipe, fresh, lengths, untried
 
 _SHARES = np.array([1e-3, 1 / 3])  # of the natural size: a start for what is convex, and one that leaves a saddle
 _USUAL_SIZE = 0.1  # of a network's first weights, for a function whose natural size misleads
-_SHORT, _LONG = 40, 300  # steps of a dense trial, and of a pruned one
+_SHORT = 40  # steps of a dense trial
+_TRACE = 1e-4
 _TIE, _SADDLE = 0.02, 0.1  # shares of the fall in all objectives by which two starts differ
 _RATES = np.array([0.03, 0.1, 0.3, 1.0])  # Adam's, in the size of an entry at the ends
 _CURVATURE_WORK = 5e9  # about a second, for the curvatures that rank the variables for the rest of the run
+_ADAMS_HANDICAP = 0.01  # of the extent; from a neighbour, L-BFGS needs far fewer steps, and so wins a close race
 _KINK_SCATTER = 0.3
 
 
@@ -77,12 +79,18 @@ class Pilots:
         return None
 
     def _alone(self, starts: _Starts, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Where each objective alone leads, and the values there, as (starts, metrics, m, …)."""
+        """Where each objective leads, and the values there, as (starts, metrics, m, …).
+
+        A trace of the others keeps those from overflowing. Only a descent with none can show one to be unbounded.
+        """
         engine, (k, m), middle = self.engine, starts.f.shape, starts.x[len(starts.x) // 2]
-        aim = Aim(starts.f.repeat(m, 0), np.tile(np.diag(1 / scale), (k, 1)), np.full(k * m, np.inf))
+        moves = starts.f[len(starts.f) // 2] != 0  # the others have no scale yet
+        prices = np.vstack([np.tile(np.maximum(np.eye(m), _TRACE * moves), (k, 1)), np.eye(m)]) / scale
+        each = rows(starts, np.append(np.arange(k), 0).repeat(m))
+        aim = Aim(each.f, prices, np.full(len(prices), np.inf))
         metrics = probes.curvatures(engine, middle, float(_size(middle)) or 1.0, 0, self.rng)
         descents = (self._descents(untried(engine)._replace(diagonals=own)) for own in metrics)
-        reached = [own.unpruned(aim, starts.x.repeat(m, 0), _SHORT, self.rng) for own in descents]
+        reached = [rows(own.unpruned(aim, each.x, _SHORT, self.rng), slice(k * m)) for own in descents]
         x, f = (np.stack(part, axis=1).reshape(k, m, len(metrics), -1).swapaxes(1, 2) for part in zip(*reached))
         failed = np.isnan(f).any(axis=-1, keepdims=True)
         return np.where(failed, starts.x[:, None, None], x), np.where(failed, starts.f[:, None, None], f)
@@ -96,8 +104,9 @@ class Pilots:
         if (starts := self._starts(given[:1], known[:1])) is None:
             return None
         units = self._with_kinks(Units(np.ones(n), np.ones(m), np.zeros((m, 0)), engine.kink_sizes), starts.x[-1])
-        usual, scale = np.median(starts.f, axis=0), np.abs(starts.f[len(starts.f) // 2] - starts.f[0])
-        scale = np.where(scale > 0, scale, np.where(usual != 0, np.abs(usual), 1))
+        usual = np.median(starts.f, axis=0)
+        scale = np.maximum(np.abs(usual), np.abs(starts.f[len(starts.f) // 2] - starts.f[0]))
+        scale = np.where(scale > 0, scale, 1)
         x, ends = self._alone(starts, scale)
         best = (own := np.diagonal(ends, axis1=2, axis2=3)).min(axis=(0, 1))
         score = ((own - best) / (fall := np.maximum(usual - best, engine.eps * scale))).sum(axis=2)
@@ -122,15 +131,16 @@ class Pilots:
         recipes = [
             recipe._replace(diagonals=own) for own in probes.curvatures(engine, visited, 1.0, _CURVATURE_WORK, rng)
         ]
-        ended = []
+        ended, steps = [], lengths(engine, recipe).fresh * 3 // 4
         for own in recipes:
-            ended.append(self._descents(own).run(fresh(engine, middle, _LONG), rng, start))
+            ended.append(self._descents(own).run(fresh(engine, middle, steps), rng, start))
             self.keep(cloud(ended[-1]))
         if rough:
-            trips = fresh(engine, rows(middle, np.zeros(len(_RATES), int)), _LONG)._replace(pace=_RATES)
+            trips = fresh(engine, rows(middle, np.zeros(len(_RATES), int)), steps)._replace(pace=_RATES)
             ended.append(self._descents(recipe._replace(rate=1.0)).run(trips, rng, start.repeat(len(_RATES), 0)))
             self.keep(cloud(ended[-1]))
             recipes += [recipes[0]._replace(rate=float(rate)) for rate in _RATES]
         levels = np.nan_to_num(middle.at(join(*ended).f)[0], nan=np.inf)
         log.debug("L-BFGS with two metrics, and Adam at any rates, reached %s.", levels)
-        return flight._replace(units=units, recipe=recipes[levels.argmin()]), cloud(join(*ended))
+        best = np.argmin(levels + [_ADAMS_HANDICAP * (each.rate > 0) for each in recipes])
+        return flight._replace(units=units, recipe=recipes[best]), cloud(join(*ended))

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._engine import Engine, within
+from .._engine import Engine, dense_batches, within
 
 _LADDER = 10.0 ** np.arange(-8, 8.1, 0.5)
 _FELT = 0.3  # the share of its value by which a start of the natural size changes an objective
@@ -12,7 +12,6 @@ _ALWAYS_EXACT = 256  # variables, which each get a gradient of their own
 _SWEEPS, _SAMPLES = 3, (4, 96)  # the last sweep has as many samples as its work pays for, and the others the fewest
 _NO_CURVATURE = 1e-7  # stands in for that of a linear objective
 _HOST_WORK = 200  # for each variable of a dense point
-_ENTRIES = 1_000_000  # of dense points at a time
 
 
 def inside(engine: Engine, scatter: np.ndarray, centre: Any = 0) -> np.ndarray:
@@ -25,8 +24,9 @@ def inside(engine: Engine, scatter: np.ndarray, centre: Any = 0) -> np.ndarray:
 
 def natural_size(engine: Engine, direction: np.ndarray) -> float:
     """The size at which a random point first changes an objective markedly; 1 if the origin has no value to go by."""
-    ladders = np.array_split(np.append(0, _LADDER), min(len(_LADDER), 1 + len(_LADDER) * engine.n // _ENTRIES))
-    f = np.vstack([engine.slopes(inside(engine, sizes[:, None] * direction)).f for sizes in ladders])
+    sizes = np.append(0, _LADDER)[:, None]
+    points = (inside(engine, sizes[part] * direction) for part in dense_batches(len(sizes), engine.n))
+    f = np.vstack([engine.slopes(x).f for x in points])
     changed = (~(np.abs(f[1:] - f[0]) < _FELT * np.abs(f[0])) & np.isfinite(f[0]) & (f[0] != 0)).any(axis=1)
     return float(_LADDER[changed.argmax()]) if changed.argmax() else 1.0
 
@@ -53,14 +53,14 @@ def curvatures(
         moves = np.where((x + moves < feasible.low) | (x + moves > feasible.high), -moves, moves)
         return np.nan_to_num(engine.slopes(x + moves).jacobian - base, posinf=0, neginf=0) / share
 
-    def batches(count: int) -> list[np.ndarray]:
-        return np.array_split(np.arange(count), min(count, 1 + count * n // _ENTRIES))
-
     if n <= max(_ALWAYS_EXACT, work / each):
-        parts = [changes(size * (part[:, None] == np.arange(n)))[np.arange(len(part)), :, part] for part in batches(n)]
+        parts = [
+            changes(size * (part[:, None] == np.arange(n)))[np.arange(len(part)), :, part]
+            for part in dense_batches(n, n)
+        ]
         return _filled(np.abs(np.vstack(parts).T) / size)
     for count in [_SAMPLES[0]] * (_SWEEPS - 1) + [within(work, each, *_SAMPLES)]:
-        signs = (rng.choice([-1.0, 1.0], (len(part), n)) for part in batches(count))
+        signs = (rng.choice([-1.0, 1.0], (len(part), n)) for part in dense_batches(count, n))
         usual, own = _filled(np.sqrt(sum((changes(lengths * v) ** 2).sum(axis=0) for v in signs) / count) / lengths)
         lengths = (own / usual).mean(axis=0) ** -0.5
         lengths *= size / np.median(lengths)

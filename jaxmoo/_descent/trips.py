@@ -11,6 +11,7 @@ FRESH = np.iinfo(np.int32).max
 """The opening of a descent that leaves its point behind, and starts from a dense one."""
 
 WIDEST_BLUR = 0.1
+_FIRST_BLUR = 3e-3  # at which the descents before the search end
 _REFIT_WORK = 2e7  # an annealed descent is as exact as it is long, so a cheap one is longer
 
 
@@ -53,11 +54,14 @@ class Lengths(NamedTuple):
     fresh: int
     splice: int
     refit: int
+    patience: int  # times the usual steps that the whole search needs
 
 
 def lengths(engine: Engine, recipe: Recipe) -> Lengths:
-    """L-BFGS ends sooner when it has converged."""
-    return Lengths(1500, 500, within(_REFIT_WORK, engine.cost, 100, 200)) if recipe.rate else Lengths(400, 100, 60)
+    """L-BFGS ends sooner when it has converged. It is slow at a few sharp kinks; those of a deep function are slight."""
+    if recipe.rate:
+        return Lengths(1500, 500, within(_REFIT_WORK, engine.cost, 100, 200), 3)
+    return Lengths(1200, 300, 150, 2) if engine.kinked and not engine.program.deep else Lengths(400, 100, 60, 1)
 
 
 def untried(engine: Engine) -> Recipe:
@@ -65,8 +69,8 @@ def untried(engine: Engine) -> Recipe:
     return Recipe(0.0, np.zeros(engine.n), 0.0, np.ones((engine.m, engine.n)))
 
 
-def fresh(engine: Engine, aim: Aim, steps: int, least_blur: float = WIDEST_BLUR / 10) -> Trips:
+def fresh(engine: Engine, aim: Aim, steps: int) -> Trips:
     """Descents from dense starts."""
     k = len(aim.prices)
     index, z = np.full((k, engine.width), engine.n, np.int32), np.zeros((k, engine.width), engine.dtype)
-    return Trips(index, z, aim, *(np.full(k, each) for each in (FRESH, steps, 1.0, 0.0, WIDEST_BLUR, least_blur)))
+    return Trips(index, z, aim, *(np.full(k, each) for each in (FRESH, steps, 1.0, 0.0, WIDEST_BLUR, _FIRST_BLUR)))

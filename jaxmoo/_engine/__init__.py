@@ -21,7 +21,7 @@ from .clouds import (
 )
 from .engine import MOST_INTEGER, Call, Engine, Task, lengthened, within
 from .kernels import Generic, Private
-from .lanes import assign, join, rows
+from .lanes import assign, dense_batches, join, rows
 from .model import OTHER_OFFSET, Model, agreed
 from .oracles import (
     WIDE_BLUR,

@@ -6,10 +6,17 @@ import numpy as np
 
 Lanes = TypeVar("Lanes")
 
+_DENSE_ENTRIES = 2_000_000
+
 
 def count(lanes: Any) -> int:
     """How many lanes there are."""
     return count(lanes[0]) if isinstance(lanes, tuple) else len(lanes)
+
+
+def dense_batches(count: int, n: int) -> list[np.ndarray]:
+    """The rows of that many points, in batches that are small enough to be dense."""
+    return np.array_split(np.arange(count), min(count, 1 + count * n // _DENSE_ENTRIES)) if count else []
 
 
 def rows(lanes: Lanes, which: Any) -> Lanes:

@@ -4,16 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from .._engine import Cloud, Engine, Sparse, join
+from .._engine import Cloud, Engine, Sparse, dense_batches, join
 from .._inputs import checks
 from .._sets import gathered
-
-_ENTRIES = 1_000_000  # of dense points at a time
 
 
 def project(engine: Engine, u: np.ndarray) -> Sparse:
     """Sparse feasible points (k, w) from dense ones (k, n). A feasible point stays as it is."""
-    parts = np.array_split(u.astype(engine.dtype), min(len(u), 1 + u.size // _ENTRIES))
+    parts = (u[part].astype(engine.dtype) for part in dense_batches(*u.shape))
     return join(*(Sparse(*gathered(engine.feasible, *engine.feasible.project(part))) for part in parts))
 
 

@@ -5,7 +5,7 @@ It turns a function, data and constraints into the `Task` that the engine runs.
 
 from . import bound_forms, given_points
 from .arguments import refuse_infinities
-from .judge import own_values
+from .front_values import own_values
 from .objectives import Convex
 from .problem import (
     Problem,

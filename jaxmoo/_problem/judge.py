@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._common import log, warn
-from .._descent import blurred_slopes, by_gradients
-from .._engine import Cloud, Engine, Task, merge, rows, within
+from .._descent import Descents, blurred_slopes, by_gradients, untried
+from .._engine import Cloud, Engine, Task, rows
 from .._local import kink_sizes, outputs
 from .._program import Program, on_host
 from .._sets import Feasible, compress
@@ -20,15 +20,11 @@ from .._sets import Feasible, compress
 _FORMS = {"supports": "the restriction to supports", "stand-ins": "the smoothing of kinks"}
 _SIZES = 1.0, 0.03, 30.0, 1e-4  # of the points, which are tried in turn until the function is finite at some
 # Shares of a float's digits. A wrong rule errs in the first digits, and rounding in the last.
-_VALUE_DIGITS, _SLOPE_DIGITS = 0.45, 0.3
+VALUE_DIGITS, _SLOPE_DIGITS = 0.45, 0.3
 _BLUR_DIGITS = 0.75  # a stand-in this sharp errs by less than that
 _NUDGE = 16  # epsilons by which a twin point moves
 _NOISE = 100  # times the change that the nudge makes; an error within that is rounding
-_FRONT_WORK = 2e8  # multiply-adds for a front's points, of which a costly function gets a sample
-_LANES = 32  # in a call of the plain form, which also gets whole fronts
-_FEWEST = 16
-_SAME_DIGITS = 0.7  # values that agree to these are the same, and a sample that does stands for all points
-_ENTRIES = 4_000_000  # of dense points at a time
+LANES = 32  # in a call of the plain form, which also gets whole fronts
 
 
 class _Verdict(NamedTuple):
@@ -67,11 +63,11 @@ def _verdict(task: Task, x: np.ndarray, seconds: float | None) -> _Verdict:
             )
         )
     (f, jacobian), (twin, twin_jacobian) = (
-        (part.astype(float) for part in _engine(own, seconds).slopes(at, _LANES))
+        (part.astype(float) for part in unwatched(own, seconds).slopes(at, LANES))
         for own, at in ((plain, x), (other, nudged(x)))
     )
     sizes = np.nan_to_num(np.abs(jacobian), posinf=0)
-    f_slack = eps**_VALUE_DIGITS * (np.abs(f) + (sizes * np.abs(x[:, None])).sum(axis=2)) + _NOISE * np.abs(twin - f)
+    f_slack = eps**VALUE_DIGITS * (np.abs(f) + (sizes * np.abs(x[:, None])).sum(axis=2)) + _NOISE * np.abs(twin - f)
     noise = np.nan_to_num(np.abs(twin_jacobian - jacobian), posinf=0).max(axis=2, keepdims=True)
     # A slope that is 0 but for rounding is measured by the value that it would change.
     scale = sizes.max(axis=2, keepdims=True) + eps**_SLOPE_DIGITS * np.abs(f[..., None]) / _reach(x)[:, None, None]
@@ -82,7 +78,7 @@ def _reach(x: np.ndarray) -> np.ndarray:
     return np.where(x.any(axis=1), np.abs(x).max(axis=1), 1)
 
 
-def _engine(task: Task, seconds: float | None) -> Engine:
+def unwatched(task: Task, seconds: float | None) -> Engine:
     engine = Engine(task, seconds)
     engine.watching = False
     return engine
@@ -116,7 +112,9 @@ def dropped(form: str) -> None:
 def _prepare(task: Task) -> bool:
     """Ask for the check's kernels, which the run needs too, so that each compiles while the next is traced."""
     x, engine, plain = task.feasible.witness[None], Engine(task), Engine(plain_task(task))
-    plain.prepare(*plain.slopes_call(x, _LANES))
+    if not task.program.quadratic and by_gradients(engine):  # the slowest to compile goes first
+        Descents(engine, untried(engine)).prepare(narrow_too=False)
+    plain.prepare(*plain.slopes_call(x, LANES))
     engine.prepare(*engine.slopes_call(x))
     return bool(engine.prepare(*engine.local_slopes_call(*compress(task.feasible, x))))
 
@@ -142,19 +140,19 @@ def checked(task: Task, seconds: float | None = None, met: Cloud | None = None) 
         z = np.take_along_axis(dense, index, axis=1)
         if met is not None:
             index, z = (np.resize(part, index.shape) for part in (met.index, met.z))
-        sparse = _engine(task, seconds).dense(index, z.astype(task.dtype))
+        sparse = unwatched(task, seconds).dense(index, z.astype(task.dtype))
         x = np.vstack([dense.astype(task.dtype), sparse])
         if np.isfinite((verdict := _verdict(task, x, seconds)).f).all(axis=1).any():
             break
     # Off its support a sparse point sits on kinks, where any subgradient is right; and so may a point of a front.
     judged = np.vstack([np.ones(dense.shape, bool), (sparse != 0) & (met is None)])
     verdict = verdict._replace(slack=np.where(judged[:, None], verdict.slack, np.nan))
-    if not _holds(lambda: verdict.accepts(*_engine(task, seconds).slopes(x))):
+    if not _holds(lambda: verdict.accepts(*unwatched(task, seconds).slopes(x))):
         return _called_whole(task)
     local, blur = rows(verdict, slice(len(dense), None)), np.finfo(task.dtype).eps ** _BLUR_DIGITS
 
     def on_supports(program: Program) -> bool:
-        engine = _engine(task._replace(program=program), seconds)
+        engine = unwatched(task._replace(program=program), seconds)
 
         def accepts(f: np.ndarray, jacobian: np.ndarray) -> bool:
             return local.accepts(f, np.stack([engine.dense(index, own) for own in jacobian.swapaxes(0, 1)], axis=1))
@@ -183,46 +181,3 @@ def agrees(task: Task, form: str, x: np.ndarray, f: np.ndarray, jacobian: np.nda
     if not (holds := _verdict(task, x, None).accepts(f, jacobian)):
         dropped(form)
     return holds
-
-
-def own_values(reference: Task, points: Cloud, scale: Any = 0, seconds: float | None = None) -> tuple[Cloud, Cloud]:
-    """A front with the values of the user's function, and any points at which the run was misled.
-
-    `scale` (m,) is the usual size of each objective's changes.
-    """
-    try:
-        return _own_values(_engine(reference, seconds), points, scale)
-    except TimeoutError:
-        warn("The objectives stopped returning, so the front's values could not be checked against plain JAX.")
-        return points, rows(points, slice(0))
-
-
-def _own_values(engine: Engine, points: Cloud, scale: Any) -> tuple[Cloud, Cloud]:
-    if not len(points.f):
-        return points, rows(points, slice(0))
-    m = engine.m
-    count = within(_FRONT_WORK, (m + engine.rows + 2) * engine.cost, _FEWEST, len(points.f))
-
-    def values(points: Cloud) -> np.ndarray:
-        parts = []
-        for part in np.array_split(np.arange(len(points.f)), 1 + len(points.f) * engine.n // _ENTRIES):
-            x = engine.dense(points.index[part], points.z[part])
-            f = engine.slopes(x, _LANES)[0]
-            parts.append(np.where(engine.broken(x, f).any(axis=1, keepdims=True), np.nan, f[:, :m]))
-        return np.vstack(parts)
-
-    def errors(f: np.ndarray, own: np.ndarray, scale: Any = 0) -> np.ndarray:
-        return np.nan_to_num(
-            np.abs(own - f) / (np.abs(f) + np.ptp(points.f, axis=0) + scale + np.finfo(f.dtype).tiny), nan=1
-        )
-
-    sample, own = np.unique(np.linspace(0, len(points.f) - 1, count).round().astype(int)), points.f.copy()
-    own[sample] = values(rows(points, sample))
-    if len(sample) < len(own) and errors(points.f, own).max() > engine.eps**_SAME_DIGITS:
-        own = values(points)
-    error, same = (
-        errors(points.f, own, scale).max(axis=1),
-        np.abs(own - points.f) <= engine.eps**_SAME_DIGITS * abs(own),
-    )
-    worst = np.argsort(-error)[: min(kink_sizes.SAMPLES, (error > engine.eps**_VALUE_DIGITS).sum())]
-    return merge(points._replace(f=np.where(same, points.f, own))), rows(points, worst)

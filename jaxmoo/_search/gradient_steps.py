@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._common import CONVERGED
-from .._descent import FRESH, TRACE, Aim, Descents, Trips, lengths
+from .._descent import FRESH, TRACE, WIDEST_BLUR, Aim, Descents, Trips, lengths
 from .._engine import Cloud, join, merge, places, points_of, rows, scramble
 from .._local import newton, scaling
 from . import moves, rays
@@ -23,7 +23,7 @@ _SPARSE_SHARES, _DENSE_SHARES = (0.4, 0.15), (0.1, 0.5)  # of the rays that go w
 _LEAST_OPENING = 0.1  # of s
 _JITTER = 2.0  # over √s, since a large support has many variables that noise would misplace
 _SPLICE_PACES, _REFIT_PACES = (0.3, 1.0), (0.03, 0.1, 0.3)
-_FRESH_BLUR, _SPLICE_BLUR = 0.1, 0.03
+_SPLICE_BLUR = 0.03
 _SETTLED = 0.9  # the share of rays that must converge for the front to count as converged
 
 
@@ -35,9 +35,9 @@ class GradientSteps:
     points: int
 
     def __post_init__(self) -> None:
-        self.engine, recipe = self.descents.engine, self.descents.recipe
-        self.lengths = lengths(self.engine, recipe)
-        self.levels = for_descents(self.engine, self.points, annealed=recipe.rate > 0)
+        self.engine = self.descents.engine
+        self.lengths = lengths(self.engine, self.descents.recipe)
+        self.levels = for_descents(self.engine, self.points, self.lengths.patience)
         self.margin = self.handicap = max(_MARGIN if self.engine.m > 1 else _MARGIN_ALONE, 16 * self.engine.eps)
 
     def rays(self, known: np.ndarray, found: np.ndarray, number: int, rng: np.random.Generator) -> Rays:
@@ -57,7 +57,7 @@ class GradientSteps:
     def chosen(self, state: State, level: Level) -> np.ndarray:
         """As many as a round's work pays for, by turns: each ray's best start, and then its shortest descents."""
         queue, ready = state.queue, moves.promising(state.queue, level._replace(moves=level.moves + 2))
-        served, lengths = np.isin(queue.ray, state.beams.ray), self._by_kind(queue, *self.lengths)
+        served, lengths = np.isin(queue.ray, state.beams.ray), self._by_kind(queue, *self.lengths[:3])
         merit = np.where(served, lengths, self._aim(state, queue.ray).at(queue.f)[0])
         turn = places(queue.ray, np.where(ready, merit, np.inf)) + served
         order = np.argsort(np.where(ready, turn, np.inf), kind="stable")[: ready.sum()]
@@ -73,10 +73,10 @@ class GradientSteps:
             z=new.z,
             aim=aim,
             opening=new.opening,
-            steps=self._by_kind(new, *self.lengths),
+            steps=self._by_kind(new, *self.lengths[:3]),
             pace=self._by_kind(new, 1.0, rng.choice(_SPLICE_PACES, k), rng.choice(_REFIT_PACES, k)),
             jitter=_JITTER / engine.feasible.s**0.5 * rng.random(k),
-            blur=self._by_kind(new, _FRESH_BLUR, _SPLICE_BLUR, level.blur),
+            blur=self._by_kind(new, WIDEST_BLUR, _SPLICE_BLUR, level.blur),
             least_blur=np.full(k, level.blur),
         )
         ended = self.descents.run(trips, rng)

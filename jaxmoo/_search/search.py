@@ -53,7 +53,7 @@ class Search:
         state = self._pruned(state, level)
         busy, shaken = len(queued := waiting(state)), not level.shakes or state.calm.min() >= level.shakes
         spent = state.turn >= _MAX_TURNS or (state.spent >= level.budget and np.isin(queued, state.beams.ray).all())
-        narrow = state.turn > 1 and busy <= _NARROW
+        narrow = state.turn > 1 and busy <= _NARROW and level.budget == np.inf  # a descent costs the same in any round
         # The next level takes up whatever is left to do, unless it only fills the front.
         overlaps = state.level + 2 < len(self.levels) and self.levels[state.level + 1].moves > 0
         if spent or (shaken and (not busy or (narrow and overlaps))) or (narrow and self._outgrown(state, _UPHEAVAL)):

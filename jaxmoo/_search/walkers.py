@@ -12,10 +12,8 @@ _MUTATION = 0.05  # the share of a crossed support that is redrawn
 _SURPLUS = 1.5  # variables drawn for each that leaves, of which the projection keeps the largest
 _LEAST_SIZE = 0.1  # of a drawn value, in units where the front spans 1
 _RUGGED_SIZES = (0.5, 5.0)
-_ANYWHERE, _SAME_SUPPORT = (
-    0.4,
-    0.6,
-)  # shares of the walkers that are drawn over the bounds, and that redraw their own variables
+_ANYWHERE = 0.4  # the share of the walkers that are drawn over the bounds
+_SAME_SUPPORT = 0.6  # and of those that redraw their own variables
 _ASTRAY = 8.0  # in units where the front spans 1
 _RESERVE, _FILLER = 1e-2, 1e-4  # sizes at which the parents' variables, and then any, fill a support that is short
 

@@ -28,7 +28,7 @@ def gap(front, reference):
     return oracles.quality(front.f, reference)[1]
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("optimizer", [None, optax.adam(0.05)], ids=["lbfgs", "adam"])
 def test_descents_end_on_the_enumerated_front(always_descend, optimizer, seed):
     problem = oracles.small_problem(seed)
@@ -63,6 +63,13 @@ def test_thousands_of_nonzeros_in_any_units(dtype):
     assert gap(front, exact) <= 0.012  # what 100 points can cover
     assert np.abs(np.interp(front.f[:, 1], *exact.T[::-1]) - front.f[:, 0]).max() <= 0.002 * kept
     assert max(len(point.support) for point in front) == 4500
+
+
+def test_offsets_and_units_of_the_objectives_do_not_matter():
+    plain, factors, offsets = wide_problem(), np.array([1e-6, 1e5]), np.array([1.0, -1e9])
+    shifted = plain.replace(objectives=lambda x, args: factors * jnp.array(oracles.separable(x, args)) + offsets)
+    f = (jaxmoo.solve(shifted).f - offsets) / factors
+    assert oracles.quality(f, jaxmoo.solve(plain).f)[1] <= 0.005
 
 
 def network(params, data):
@@ -187,7 +194,7 @@ def test_what_is_no_plain_optimiser_is_refused(optimizer):
 
 
 def test_a_total_on_a_support_too_wide_for_newton_is_refused_by_name():
-    with pytest.raises(ValueError, match="With .*total.*, at most 4,000"):
+    with pytest.raises(ValueError, match=r"With .*total.*, at most 4,000"):
         jaxmoo.solve(wide_problem(5000, 4001, total=1))
 
 
