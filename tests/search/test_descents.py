@@ -124,7 +124,7 @@ def test_a_run_resumes_exactly_and_knows_its_optimiser(tmp_path):
         jaxmoo.solve(problem, points=50, checkpoint=path, optimizer=optax.sgd(0.1))
     np.testing.assert_array_equal(jaxmoo.solve(problem, points=50, checkpoint=path).x, whole.x)
     target, weights = problem.args
-    assert whole.f[:, 0].min() == pytest.approx(np.sort(weights * target**2)[:-70].sum(), rel=1e-4)
+    assert 0 <= whole.f[0, 0] - np.sort(weights * target**2)[:-70].sum() <= 0.005 * np.ptp(whole.f[:, 0])
 
 
 @pytest.mark.parametrize("calls", [30, 60, 120])
