@@ -12,6 +12,7 @@ from ._output import count, table
 from ._process import fresh
 
 _ROWS, _TEST_ROWS, _FEATURES, _TRUE, _MOST = 100, 5000, 40, 5, 10
+_PENALTIES = np.append(np.geomspace(10, 1e-4, 16), 0)  # the estimators' own
 _SIGNAL_TO_NOISE = {"low": 6.0, "high": 0.7}  # ratios of variances
 
 
@@ -23,7 +24,7 @@ def _model(name: str) -> Any:
     if name == "abess":
         from abess import LinearRegression
 
-        return LinearRegression(support_size=range(1, _MOST + 1), cv=5)
+        return LinearRegression(support_size=range(1, _MOST + 1), cv=5, alpha=_PENALTIES)
     from sklearn.linear_model import LassoCV
 
     return LassoCV(cv=5)
@@ -44,7 +45,7 @@ def measure(name: str, noise: str, draws: int) -> dict[str, Any]:
         took, error = time.perf_counter() - began, np.mean((model.predict(X[_ROWS:]) - y[_ROWS:]) ** 2) / variance
         results.append([error, chosen[true].sum(), chosen.sum() - chosen[true].sum(), took])
     error, found, false, _ = np.mean(results, axis=0).round(3).tolist()
-    times = {"first fit s": round(results[0][3], 2), "median s": round(float(np.median(results, axis=0)[3]), 3)}
+    times = {"first fit s": round(results[0][3], 3), "median s": round(float(np.median(results, axis=0)[3]), 3)}
     return {"noise": noise, "model": name, "error": error, f"true of {_TRUE}": found, "false": false} | times
 
 

@@ -1,142 +1,43 @@
 """scikit-learn estimators that choose a few features, and how much to shrink them, by cross-validation."""
 
+import functools
 import numbers
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ._calls import sketch_sizes, solve_sizes
-from ._common import public, require
-from ._inputs import checks, distinct
-from ._models import LinearProblem, in_original_units, least_squares, logistic
-from ._results import Front, Sizes
+from ._common import public, require, warn
+from ._inputs import checks, tables
+from ._models import by_index, target_names
+from ._results import Sizes
 
 require("sklearn", "jaxmoo.estimators", "scikit-learn")
 
-from scipy import sparse, special  # noqa: E402
+from scipy import special  # noqa: E402
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, is_classifier  # noqa: E402
 from sklearn.feature_selection import SelectorMixin  # noqa: E402
-from sklearn.model_selection import KFold, StratifiedKFold, check_cv  # noqa: E402
-from sklearn.utils import check_random_state  # noqa: E402
+from sklearn.utils import check_array, check_random_state, check_X_y, column_or_1d  # noqa: E402
+from sklearn.utils.class_weight import compute_class_weight  # noqa: E402
 from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
+from ._selection import Layout, Rows, Terms, choose, splits  # noqa: E402
+
 __all__ = ["SparseClassifier", "SparseRegressor"]
 
-_PENALTIES = np.append(np.geomspace(10, 1e-4, 16), 0)  # on ½‖w‖², for standardised columns
-_POINTS = 100  # on each front: enough that every penalty finds its own
-_LEAST_ROWS = 64
 _NEVER = -1e30  # a score
-_SMALL_TABLE = 100_000  # entries, up to which sparse data are not worth keeping sparse
 
 
-def _merged(X: Any, y: np.ndarray, weights: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
-    """Each distinct row once, in one order, so that a repeated row and a weight give the very same search."""
-    X, y, weights = X[weights > 0], y[weights > 0], weights[weights > 0]
-    if sparse.issparse(X) or X.size > _SMALL_TABLE:
-        return X, y, weights
-    _, first, which = np.unique(np.column_stack([X, y]), axis=0, return_index=True, return_inverse=True)
-    return X[first], y[first], np.bincount(which.ravel(), weights)
-
-
-class _SparseModel(SelectorMixin, BaseEstimator):
-    def __init__(self, s: int = 10, *, cv: Any = 5, free: Any = None, random_state: Any = 0) -> None:
-        self.s = s
-        self.cv = cv
-        self.free = free
-        self.random_state = random_state
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
-
-    def _problem(self, X: Any, y: np.ndarray, s: int, **options: Any) -> LinearProblem:
-        raise NotImplementedError
-
-    def _losses(self, scores: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """(rows,) from scores (rows, outputs)."""
-        raise NotImplementedError
-
-    def _free_indices(self) -> list[int]:
-        names, count = list(getattr(self, "feature_names_in_", ())), self.n_features_in_
-        chosen = set()
-        for item in checks.listed(self.free):
-            is_index = isinstance(item, numbers.Integral) and -count <= int(item) < count
-            if not (is_index or (isinstance(item, str) and item in names)):
-                raise ValueError(f"free has {item!r}, which is neither the name nor the index of a column of X.")
-            chosen.add(names.index(item) if isinstance(item, str) else int(item) % count)
-        return sorted(chosen)
-
-    def _fronts(
-        self, solver: Callable[..., Sizes], X: Any, y: np.ndarray, weights: np.ndarray, rows: int, seed: int
-    ) -> tuple[LinearProblem, Sizes]:
-        """Rows of no weight bring every fold to one shape, so that all share their kernels."""
-        (X, y, weights), free = _merged(X, y, weights), self._free_indices()
-        if not sparse.issparse(X):
-            X = X[np.minimum(np.arange(rows), len(y) - 1)]
-        else:
-            X = sparse.vstack([X, sparse.csr_array((rows - len(y), X.shape[1]))], "csr")
-        y, weights = np.resize(y, rows), np.pad(weights, (0, rows - len(y)))
-        s = min(checks.whole(self.s, "s", 1), max(X.shape[1] - len(free), 1))
-        problem = self._problem(X, y, s, weights=weights, free=free)
-        if hasattr(self, "feature_names_in_"):
-            labels = {f"x{i}": name for i, name in enumerate(self.feature_names_in_) if name != "intercept"}
-            parts = (name.partition(" | ") for name in problem.names or ())
-            problem = problem.replace(names=distinct(labels.get(a, a) + b + c for a, b, c in parts))
-        fronts = solver(problem, points=_POINTS, seed=seed, progress=False)
-        if any(front.status == "interrupted" for front in fronts.values()):
-            raise KeyboardInterrupt
-        return problem, fronts
-
-    def _folds(self, X: Any, y: np.ndarray, weights: np.ndarray, seed: int) -> list[Any]:
-        """Those whose training rows have every class. Data too small for `cv` folds get fewer."""
-        if self.cv is None:
-            return []
-        if isinstance(self.cv, numbers.Integral):
-            most = np.bincount(y).max() if is_classifier(self) else len(y)
-            if (count := min(checks.whole(self.cv, "cv", 2), most)) < 2:
-                return []
-            splitter = (StratifiedKFold if is_classifier(self) else KFold)(count, shuffle=True, random_state=seed)
-        else:
-            splitter = check_cv(self.cv, y, classifier=is_classifier(self))
-        folds = [(a, b) for a, b in splitter.split(X, y) if weights[a].any() and weights[b].any()]
-        classes = len(np.unique(y[weights > 0]))
-        return [(a, b) for a, b in folds if not is_classifier(self) or len(np.unique(y[a][weights[a] > 0])) == classes]
-
-    def _select(self, X: Any, y: np.ndarray, sample_weight: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The slopes and constants of the best size and penalty, fitted on all rows."""
-        weights = _checked_weights(sample_weight, len(y))
-        X = X.toarray() if sparse.issparse(X) and X.shape[0] * X.shape[1] <= _SMALL_TABLE else X
-        seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-        count = len(_merged(X, y, weights)[1])
-        step = max(_LEAST_ROWS, 1 << count.bit_length() >> 3)
-        rows, errors = -(-count // step) * step, 0.0
-        for train, test in self._folds(X, y, weights, seed):
-            own = len(_merged(X[train], y[train], weights[train])[1])
-            problem, fronts = self._fronts(sketch_sizes, X[train], y[train], weights[train], max(rows, own), seed)
-            held_X, held_y, held_weights = _merged(X[test], y[test], weights[test])
-            models = (
-                [in_original_units(problem, _point(front, each)) for each in _PENALTIES] for front in fronts.values()
-            )
-            errors += np.array(
-                [[held_weights @ self._losses(held_X @ a.T + b, held_y) for a, b in row] for row in models]
-            )
-        problem, self.fronts_ = self._fronts(solve_sizes, X, y, weights, rows, seed)
-        size, penalty = np.unravel_index(np.argmin(errors), np.shape(errors)) if np.ndim(errors) else (-1, -1)
-        self.s_ = list(self.fronts_)[size]
-        return in_original_units(problem, _point(self.fronts_[self.s_], _PENALTIES[penalty]))
-
-    def _scores(self, X: Any) -> np.ndarray:
-        check_is_fitted(self)
-        return np.asarray(validate_data(self, X, accept_sparse="csr", reset=False) @ self.coef_.T + self.intercept_)
-
-    def _get_support_mask(self) -> np.ndarray:
-        check_is_fitted(self)
-        mask = np.count_nonzero(np.atleast_2d(self.coef_), axis=0) > 0
-        mask[self._free_indices()] = True
-        return mask
+def _matched(X: Any, **given: Any) -> list[Any]:
+    """Each argument in the order of the rows of X, where both have an index."""
+    if not hasattr(X, "iloc") or (table := tables.read(X)) is None:
+        return list(given.values())
+    matched = [by_index(values, table, name) for name, values in given.items()]
+    for (name, values), own in zip(given.items(), matched):
+        if own is not values:
+            warn(f"The index of {name} differs from that of X, and was matched to it. {name}.to_numpy() goes by place.")
+    return matched
 
 
 def _checked_weights(given: Any, rows: int) -> np.ndarray:
@@ -151,24 +52,109 @@ def _checked_weights(given: Any, rows: int) -> np.ndarray:
     return weights
 
 
-def _point(front: Front, penalty: float) -> np.ndarray:
-    return front[int(np.argmin(front.f @ [1, penalty]))].x
+class _SparseModel(SelectorMixin, BaseEstimator):
+    coef_: np.ndarray
+    intercept_: Any
+    __metadata_request__fit: ClassVar = {"groups": True}  # or routing would split groups that an outer search keeps
+
+    def __init__(self, s: int = 10, *, cv: Any = 5, free: Any = None, random_state: Any = 0) -> None:
+        self.s = s
+        self.cv = cv
+        self.free = free
+        self.random_state = random_state
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _read(self, X: Any, y: Any, **options: Any) -> tuple[Any, np.ndarray]:
+        """The terms of X and the targets, as numbers."""
+        self._terms = Terms.of(X)
+        if self._terms is None:
+            return validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, **options)
+        validate_data(self, X, y, skip_check_array=True)
+        return check_X_y(self._terms.encoded(X), y, estimator=self, **options)
+
+    def _free_columns(self) -> list[int]:
+        names, count = list(getattr(self, "feature_names_in_", ())), self.n_features_in_
+        free = self.free
+        labelled = isinstance(free, Mapping) or getattr(getattr(free, "index", None), "inferred_type", "") == "string"
+        if labelled and all(isinstance(chosen, bool | np.bool_) for _, chosen in free.items()):
+            free = [name for name, chosen in free.items() if chosen]
+        items = checks.listed(tables.plain(free))
+        if any(isinstance(item, bool | np.bool_) for item in items):
+            if len(items) != count or not all(isinstance(item, bool | np.bool_) for item in items):
+                raise ValueError(f"free, as a mask, must have one boolean for each of the {count} columns of X.")
+            return np.flatnonzero(items).tolist()
+        for item in items:
+            is_index = isinstance(item, numbers.Integral) and -count <= int(item) < count
+            if not (is_index or (isinstance(item, str) and item in names)):
+                raise ValueError(f"free has {item!r}, which is neither the name nor the index of a column of X.")
+        return sorted({names.index(item) if isinstance(item, str) else int(item) % count for item in items})
+
+    def _source(self) -> np.ndarray:
+        """The column behind each term."""
+        return np.arange(self.n_features_in_) if self._terms is None else self._terms.source()
+
+    def _select(
+        self,
+        X: Any,
+        y: np.ndarray,
+        targets: np.ndarray,
+        weights: np.ndarray,
+        groups: Any,
+        outputs: Sequence[Any] | None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The slopes and constants of the best size and penalty. The splitter sees y, and the loss `targets`."""
+        free, source, count, classes = self._free_columns(), self._source(), self.n_features_in_, is_classifier(self)
+        most = min(checks.whole(self.s, "s", 1), max(count - len(free), 1))
+        if groups is not None and len(groups) != len(y):
+            raise ValueError(f"groups must have one label for each of the {len(y)} rows; got {len(groups)}.")
+        seed = int(check_random_state(self.random_state).randint(2**31 - 1))
+        data = Rows.of(X, targets, weights, splits(self.cv, X, y, weights, groups, classes, seed))
+        layout = Layout.of(source, np.isin(source, list(self._terms.levels) if self._terms else []), free)
+        self.s_, slopes, constants, self._fronts = choose(data, layout, most, classes, np.random.default_rng(seed))
+        labels = list(getattr(self, "feature_names_in_", (f"x{i}" for i in range(count))))
+        self.terms_ = np.array(labels if self._terms is None else self._terms.names(labels), object)
+        self._outputs = outputs
+        self.__dict__.pop("fronts_", None)
+        return slopes, constants
+
+    @functools.cached_property
+    def fronts_(self) -> Sizes:
+        return self._fronts.sizes(self.terms_.tolist(), self._outputs)
+
+    def _scores(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        if self._terms is None:
+            X = validate_data(self, X, accept_sparse="csr", reset=False)
+        else:
+            X = self._terms.encoded(validate_data(self, X, skip_check_array=True, reset=False))
+        return np.asarray(X @ self.coef_.T + self.intercept_)
+
+    def _get_support_mask(self) -> np.ndarray:
+        check_is_fitted(self)
+        mask = np.bincount(self._source(), np.atleast_2d(self.coef_).any(axis=0)) > 0
+        mask[self._free_columns()] = True
+        return mask
 
 
 class SparseRegressor(RegressorMixin, _SparseModel):
     """Linear regression with an intercept on at most `s` features.
 
-    Cross-validation picks the size, and the point on its front, as a ridge penalty. Each fold is standardised and
-    searched on its training rows alone.
+    Cross-validation picks the size and a ridge penalty. Each fold is standardised and searched on its training rows
+    alone. A text or categorical column is one feature, and several targets share their features.
 
     Args:
         s: The most features.
         cv: A number of shuffled folds, or any scikit-learn splitter. None takes the least training loss at `s`.
-        free: Names or indices of columns that are always in, and that `s` does not count.
+        free: Names, indices or a mask of the columns that are always in, and that `s` does not count.
         random_state: Fixes the folds and the search.
 
     Attributes:
-        coef_, intercept_: In the data's own units.
+        coef_, intercept_: In the data's own units. With k targets, `coef_` is (k, terms).
+        terms_: The names of the last axis of `coef_`: a column's, or "column=level".
         s_: The size that was chosen.
         fronts_: The `Sizes` on all rows, in standardised units.
 
@@ -179,22 +165,32 @@ class SparseRegressor(RegressorMixin, _SparseModel):
         array([ 0.,  3.,  0.,  0., -1.,  0.])
     """
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
     @public
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Choose the features, and fit them."""
-        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True)
-        (self.coef_,), (self.intercept_,) = self._select(X, y.astype(float), sample_weight)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Choose the features, and fit them. No one of the `groups` is split between folds."""
+        given, sample_weight, groups = _matched(X, y=y, sample_weight=sample_weight, groups=groups)
+        X, y = self._read(X, given, multi_output=True)
+        y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
+        several = y.ndim == 2 and y.shape[1] > 1
+        y, outputs = (y, target_names(given, y.shape[1])) if several else (column_or_1d(y, warn=True), None)
+        weights = _checked_weights(sample_weight, len(y))
+        slopes, constants = self._select(X, y, y.reshape(len(y), -1), weights, groups, outputs)
+        self.coef_, self.intercept_ = (slopes, constants) if several else (slopes[0], constants[0])
         return self
 
     def predict(self, X: Any) -> np.ndarray:
         """The fitted values."""
         return self._scores(X)
 
-    def _problem(self, X: Any, y: np.ndarray, s: int, **options: Any) -> LinearProblem:
-        return least_squares(X, y, s, intercept=True, **options)
-
-    def _losses(self, scores: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return (scores[:, 0] - y) ** 2
+    @public
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R², with rows matched as in `fit`."""
+        return super().score(X, *_matched(X, y=y, sample_weight=sample_weight))
 
 
 class SparseClassifier(ClassifierMixin, _SparseModel):
@@ -203,6 +199,9 @@ class SparseClassifier(ClassifierMixin, _SparseModel):
     The arguments and attributes are those of `SparseRegressor`, with `classes_`. `coef_` has one row for two
     classes, and otherwise one for each.
 
+    Args:
+        class_weight: "balanced", or a mapping from classes to their weights. It multiplies `sample_weight`.
+
     Example:
         >>> import numpy as np
         >>> X, noise = np.split(np.random.default_rng(0).normal(size=(60, 7)), [6], axis=1)
@@ -210,21 +209,42 @@ class SparseClassifier(ClassifierMixin, _SparseModel):
         array([2])
     """
 
+    def __init__(
+        self, s: int = 10, *, cv: Any = 5, free: Any = None, random_state: Any = 0, class_weight: Any = None
+    ) -> None:
+        super().__init__(s, cv=cv, free=free, random_state=random_state)
+        self.class_weight = class_weight
+
+    def _weights(self, y: np.ndarray, codes: np.ndarray, sample_weight: Any) -> np.ndarray:
+        weights = _checked_weights(sample_weight, len(y))
+        if isinstance(self.class_weight, Mapping):
+            factors = compute_class_weight(dict(self.class_weight), classes=self.classes_, y=y)
+            if not (np.isfinite(factors) & (factors >= 0)).all():
+                raise ValueError(f"class_weight must hold finite weights of 0 or more; got {self.class_weight!r}.")
+            return _checked_weights(weights * factors[codes], len(y))
+        if self.class_weight is None:
+            return weights
+        checks.one_of(self.class_weight, "class_weight, unless it is a mapping,", ("balanced",))
+        totals = np.bincount(codes, weights)
+        return weights / np.where(totals > 0, totals, 1)[codes]
+
     @public
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Choose the features, and fit them."""
-        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Choose the features, and fit them. No one of the `groups` is split between folds."""
+        y, sample_weight, groups = _matched(X, y=y, sample_weight=sample_weight, groups=groups)
+        X, y = self._read(X, y)
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
-        self._present = np.unique(codes[_checked_weights(sample_weight, len(y)) > 0])
-        if len(self._present) < 2:
+        weights = self._weights(y, codes, sample_weight)
+        if len(present := np.unique(codes[weights > 0])) < 2:
             raise ValueError(
-                f"y has only one class that has weight, {self.classes_[self._present[0]]}. Give at least 2 classes."
+                f"y has only one class that has weight, {self.classes_[present[0]]}. Give at least 2 classes."
             )
-        self.coef_, self.intercept_ = self._select(X, codes, sample_weight)
-        if len(self._present) < len(self.classes_):  # a class whose rows have no weight is never predicted
+        own, outputs = (present[1:], None) if len(present) == 2 else (present, present.tolist())
+        self.coef_, self.intercept_ = self._select(X, codes, 1.0 * (codes[:, None] == own), weights, groups, outputs)
+        if len(present) < len(self.classes_):  # a class whose rows have no weight is never predicted
             slopes, constants = np.zeros((len(self.classes_), X.shape[1])), np.full(len(self.classes_), _NEVER)
-            constants[self._present], own = 0, self._present[-len(self.coef_) :]
+            constants[present] = 0
             slopes[own], constants[own] = self.coef_, self.intercept_
             self.coef_, self.intercept_ = slopes, constants
         return self
@@ -243,13 +263,10 @@ class SparseClassifier(ClassifierMixin, _SparseModel):
         likeliest = _for_each_class(self._scores(X)).argmax(axis=1)
         return self.classes_[likeliest]
 
-    def _problem(self, X: Any, y: np.ndarray, s: int, **options: Any) -> LinearProblem:
-        return logistic(X, y, s, intercept=True, **options)
-
-    def _losses(self, scores: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return -special.log_softmax(_for_each_class(scores), axis=1)[
-            np.arange(len(y)), np.searchsorted(self._present, y)
-        ]
+    @public
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The accuracy, with rows matched as in `fit`."""
+        return super().score(X, *_matched(X, y=y, sample_weight=sample_weight))
 
 
 def _for_each_class(scores: np.ndarray) -> np.ndarray:

@@ -8,5 +8,5 @@ from .blocks import mohyb, moiht, mosd, mospd, sfsd
 from .certifying import certify
 from .directions import lipschitz, theta, theta_j, theta_l
 from .scalarizing import scalarize
-from .sizing import sketch_sizes, solve_sizes
+from .sizing import solve_sizes
 from .solving import solve

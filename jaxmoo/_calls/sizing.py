@@ -11,7 +11,7 @@ from .._engine import Engine, Progress
 from .._inputs import checks
 from .._problem import Problem, structure_of, task_of
 from .._results import Front, Sizes, with_status
-from .._search import InfeasibleError, levels
+from .._search import InfeasibleError
 from .solving import front_of
 
 _OPTIONS = (
@@ -47,15 +47,6 @@ def solve_sizes(problem: Problem, sizes: Iterable[int] | None = None, **options:
     """
     if unknown := sorted(options.keys() - set(_OPTIONS)):
         raise TypeError(f"solve_sizes got {unknown[0]!r}, which is not among {', '.join(_OPTIONS)}.")
-    return _through(problem, sizes, options)
-
-
-def sketch_sizes(problem: Problem, **options: Any) -> Sizes:
-    """`solve_sizes` with a quick search, whose fronts may miss a support."""
-    return _through(problem, None, options | {"planner": levels.sketch})
-
-
-def _through(problem: Problem, sizes: Iterable[int] | None, options: dict[str, Any]) -> Sizes:
     began, time_limit = time.perf_counter(), options.pop("time_limit", None)
     clock = Engine(task_of(problem, time_limit), time_limit)
     clock.began = began

@@ -26,7 +26,6 @@ from .._problem import (
 )
 from .._results import Front, record_of
 from .._run import Checkpoint, NowhereFiniteError, Options, Outcome, Run, digest
-from .._search import levels
 from .._sets import widened
 from . import given_starts, stepping
 from .answers import to_front, warn_unbounded
@@ -99,7 +98,6 @@ def front_of(
     checkpoint: Any = None,
     devices: Sequence[Any] | None = None,
     optimizer: Any = None,
-    planner: levels.Planner = levels.thorough,
 ) -> Front:
     """`solve`, which the front of a `smaller` s may lead."""
     began, engine = time.perf_counter(), Engine(quick_task_of(problem, time_limit), time_limit, devices, bar)
@@ -122,7 +120,7 @@ def front_of(
     starts = None if starts is None or earlier is not None else given_starts.checked(problem, starts)
 
     led_by = _widened(engine, smaller)
-    options = Options(seed, method, starts, bool(explore), target, limit, led_by, planner, first_order, optimiser)
+    options = Options(seed, method, starts, bool(explore), target, limit, led_by, first_order, optimiser)
 
     def front(outcome: Outcome) -> Front:
         return to_front(problem, engine, outcome.points, outcome.status, outcome.gurobi_calls)

@@ -58,7 +58,7 @@ class Lengths(NamedTuple):
 
 
 def lengths(engine: Engine, recipe: Recipe) -> Lengths:
-    """L-BFGS ends sooner when it has converged. It is slow at a few sharp kinks; those of a deep function are slight."""
+    """L-BFGS ends sooner when it has converged. It is slow at a few sharp kinks; a deep function has slight ones."""
     if recipe.rate:
         return Lengths(1500, 500, within(_REFIT_WORK, engine.cost, 100, 200), 3)
     return Lengths(1200, 300, 150, 2) if engine.kinked and not engine.program.deep else Lengths(400, 100, 60, 1)

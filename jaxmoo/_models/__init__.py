@@ -3,5 +3,14 @@
 `jaxmoo.problems` turns those into a `Problem`.
 """
 
-from .linear import LinearProblem, LogisticProblem, in_original_units, least_squares, logistic
+from .features import by_index, levels_of, standardised
+from .linear import (
+    OBJECTIVE_NAMES,
+    LinearProblem,
+    LogisticProblem,
+    least_squares,
+    logistic,
+    target_names,
+    variable_names,
+)
 from .portfolios import portfolio, scenario_portfolio

@@ -1,6 +1,6 @@
 """From a table and its labels to the numbers that a linear model needs."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,8 @@ _FEW_LEVELS = 10
 
 _ROUNDING_STEPS = {np.float64: 64, np.float32: 8}
 """The spread, in epsilons, that rounding can give a constant, as in a sum of shares. Float32 has fewer to spare."""
+
+_SURELY_VARIES = 1e-5  # of its size; more than any of those spreads
 
 
 class Features(NamedTuple):
@@ -40,7 +42,7 @@ def prepare(X: Any, y: Any, standardize: bool, weights: Any = None) -> tuple[Fea
                 columns.pop(_label_column([each.label for each in columns], weights)), "weights"
             )
         columns, labels, kept = _complete_rows(columns, target)
-        weights = _shares(_by_index(weights, table, "weights"), kept)
+        weights = _shares(by_index(weights, table, "weights"), kept)
         if table.index is None and isinstance(table.column_labels, range):  # Polars made those names up.
             columns = [column._replace(label=f"x{place}") for place, column in enumerate(columns)]
         matrix, names, source, one_hot = _encode(columns)
@@ -61,16 +63,42 @@ def prepare(X: Any, y: Any, standardize: bool, weights: Any = None) -> tuple[Fea
         types = [getattr(X, "dtype", matrix.dtype)] * len(source)
     centre, scale = np.zeros(len(names)), np.ones(len(names))
     if standardize:
-        counted = matrix if weights is None else matrix[weights > 0]
-        constant = np.array([_is_constant(values, given) for values, given in zip(counted.T, types)])
-        mean = matrix.mean(axis=0) if weights is None else weights @ matrix
-        centre = np.where(constant, counted[0], np.where(one_hot, 0, mean))
-        deviation = matrix.std(axis=0) if weights is None else np.sqrt(weights @ (matrix - mean) ** 2)
-        scale = np.where(constant | one_hot, 1, deviation)
-        matrix -= centre
-        matrix /= scale
-        matrix[:, constant] = 0
+        matrix, centre, scale = standardised(matrix, weights, one_hot, types)
     return Features(matrix, centre, scale, names, source), labels, weights
+
+
+def standardised(
+    matrix: Any, shares: np.ndarray | None, one_hot: np.ndarray, types: Sequence[Any] | None = None
+) -> tuple[Any, np.ndarray, np.ndarray]:
+    """The matrix, changed in place, and its centre and scale as in `Features`. `types` are those it was given in."""
+    if not isinstance(matrix, np.ndarray):
+        return _standardised_sparse(matrix.tocsc(), shares)
+    counted = matrix if shares is None or shares.all() else matrix[shares > 0]
+    low, high, constant = counted.min(axis=0), counted.max(axis=0), np.zeros(len(one_hot), bool)
+    for place in np.flatnonzero(high - low <= _SURELY_VARIES * np.maximum(high, -low)).tolist():
+        constant[place] = _is_constant(counted[:, place], types and types[place])
+    mean = matrix.mean(axis=0) if shares is None else shares @ matrix
+    centre = np.where(constant, counted[0], np.where(one_hot, 0, mean))
+    deviation = matrix.std(axis=0) if shares is None else np.sqrt(shares @ (matrix - mean) ** 2)
+    scale = np.where(constant | one_hot, 1, deviation)
+    matrix -= centre
+    matrix /= scale
+    matrix[:, constant] = 0
+    return matrix, centre, scale
+
+
+def _standardised_sparse(matrix: Any, shares: np.ndarray | None) -> tuple[Any, np.ndarray, np.ndarray]:
+    rows, n = matrix.shape
+    each = np.full(rows, 1 / rows) if shares is None else shares
+    share, column = each[matrix.indices], np.repeat(np.arange(n), np.diff(matrix.indptr))
+    centre = np.bincount(column, share * matrix.data, n)
+    full = np.bincount(column, share > 0, n) == np.count_nonzero(each)
+    zeros = np.where(full, 0, np.maximum(1 - np.bincount(column, share, n), 0))
+    scale = np.sqrt(np.bincount(column, share * (matrix.data - centre[column]) ** 2, n) + zeros * centre**2)
+    constant = scale <= _ROUNDING_STEPS[np.float64] * np.sqrt(rows) * np.finfo(float).eps * np.abs(centre)
+    centre, scale = np.where(constant, 0, centre), np.where(constant, 1, scale)
+    matrix.data = np.where(constant[column], 0, matrix.data / scale[column])
+    return matrix, centre, scale
 
 
 def _prepare_sparse(X: Any, y: Any, standardize: bool, weights: Any) -> tuple[Features, np.ndarray, np.ndarray | None]:
@@ -82,15 +110,7 @@ def _prepare_sparse(X: Any, y: Any, standardize: bool, weights: Any) -> tuple[Fe
     matrix.data, (rows, n) = numeric.finite(matrix.data, "X's stored values"), matrix.shape
     weights, centre, scale = _shares(weights, np.ones(rows, bool)), np.zeros(n), np.ones(n)
     if standardize:
-        each = np.full(rows, 1 / rows) if weights is None else weights
-        share, column = each[matrix.indices], np.repeat(np.arange(n), np.diff(matrix.indptr))
-        centre = np.bincount(column, share * matrix.data, n)
-        full = np.bincount(column, share > 0, n) == np.count_nonzero(each)
-        zeros = np.where(full, 0, np.maximum(1 - np.bincount(column, share, n), 0))
-        scale = np.sqrt(np.bincount(column, share * (matrix.data - centre[column]) ** 2, n) + zeros * centre**2)
-        constant = scale <= _ROUNDING_STEPS[np.float64] * np.sqrt(rows) * np.finfo(float).eps * np.abs(centre)
-        centre, scale = np.where(constant, 0, centre), np.where(constant, 1, scale)
-        matrix.data = np.where(constant[column], 0, matrix.data / scale[column])
+        matrix, centre, scale = _standardised_sparse(matrix, weights)
     return Features(matrix, centre, scale, [f"x{i}" for i in range(n)], list(range(n))), _whole_target(y, rows), weights
 
 
@@ -125,8 +145,16 @@ def _is_constant(values: np.ndarray, given_as: Any) -> bool:
     return bool(spread == 0 or not exact_integers)
 
 
+def _together(columns: list[Column]) -> Column:
+    """Several targets as one column, which has a gap where any has."""
+    if len(columns) == 1:
+        return columns[0]
+    values, gaps = np.column_stack([each.values for each in columns]), np.any([each.gaps for each in columns], axis=0)
+    return Column([each.label for each in columns], "number", values, gaps)
+
+
 def _target(y: Any, rows: int) -> Column:
-    """The labels, given as themselves."""
+    """The labels, given as themselves: (rows,), or (rows, k) for several targets."""
     if isinstance(y, str):
         raise TypeError(f"y={y!r} names a column, which needs X to be a DataFrame. Pass the labels themselves.")
     if (table := tables.read(y)) is not None:
@@ -135,10 +163,12 @@ def _target(y: Any, rows: int) -> Column:
         # As objects, so that NaN in a list of strings stays a gap.
         labels = np.asarray(y, dtype=object) if isinstance(y, list | tuple) else np.asarray(y)
         shape = labels.shape
-    if shape not in ((rows,), (rows, 1)):
+    if shape[:1] != (rows,) or len(shape) > 2 or 0 in shape:
         raise ValueError(f"y must have one label for each of the {rows} rows of X; got shape {shape}.")
     if table is not None:
-        return table.column(0)
+        return _together(table.columns())
+    if shape[1:] > (1,):
+        return _together([_target(own, rows) for own in (y if isinstance(y, np.ndarray) else labels).T])
     labels = labels.reshape(rows)
     gaps = np.array([tables.is_gap(label) for label in labels]) if labels.dtype == object else labels != labels
     if isinstance(y, np.ma.MaskedArray):
@@ -146,18 +176,28 @@ def _target(y: Any, rows: int) -> Column:
     return Column("y", "category", labels, gaps)
 
 
+def names_columns(y: Any, table: Table | None) -> bool:
+    """Whether y is a list of the table's columns, and not a label for each row."""
+    if table is None or not isinstance(y, list) or len(y) == len(table):
+        return False
+    return all(isinstance(each, str) and each in table.headers for each in y)
+
+
 def _features_and_labels(table: Table, y: Any) -> tuple[list[Column], Column]:
     columns = table.columns()
     named = np.isscalar(y) or (isinstance(y, tuple) and any(isinstance(h, tuple) and h == y for h in table.headers))
-    target = columns.pop(_label_column(table.headers, y)) if named else None
+    names = [y] if named else y if names_columns(y, table) else []
+    places = [_label_column(table.headers, name) for name in names]
+    target = _together([columns[place] for place in places]) if places else None
+    columns = [column for place, column in enumerate(columns) if place not in places]
     if not len(table) or not columns:
         raise ValueError(f"X must have some rows and some features; got shape {(len(table), len(columns))}.")
     if target is not None:
         return columns, target
-    return columns, _target(_by_index(y, table, "y"), len(table))
+    return columns, _target(by_index(y, table, "y"), len(table))
 
 
-def _by_index(values: Any, table: Table, name: str) -> Any:
+def by_index(values: Any, table: Table, name: str) -> Any:
     """A pandas Series in the order of a pandas frame's rows; anything else as it is."""
     own = tables.read(values)
     if own is None or own.index is None or table.index is None or own.index.equals(table.index):
@@ -204,7 +244,7 @@ def _encode(columns: list[Column]) -> tuple[np.ndarray, list[str], list[int], np
         if column.values.ndim != 1:
             raise TypeError(f"{where} holds several values in each row. Give each its own column.")
         if text:
-            levels, codes = _levels(column, where)
+            levels, codes = levels_of(column, where)
             blocks.append(codes[:, None] == np.arange(len(levels)))
             own = [f"{column.label}={level}" for level in levels]
         else:
@@ -217,7 +257,7 @@ def _encode(columns: list[Column]) -> tuple[np.ndarray, list[str], list[int], np
     return np.column_stack(blocks).astype(np.float64, copy=False), names, source, np.array(one_hot)
 
 
-def _levels(column: Column, where: str) -> tuple[np.ndarray, np.ndarray]:
+def levels_of(column: Column, where: str) -> tuple[np.ndarray, np.ndarray]:
     """The sorted distinct texts, and each row's place among them."""
     levels, codes = np.unique([str(value) for value in column.values], return_inverse=True)
     if len(levels) > _MOST_LEVELS:

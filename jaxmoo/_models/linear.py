@@ -16,6 +16,8 @@ from .._results import Point
 from . import features
 from .features import Features
 
+OBJECTIVE_NAMES = "loss", "half squared norm"
+
 
 class LinearProblem(Problem):
     """The `Problem` that `least_squares` returns, which can put a model back into the data's own units.
@@ -29,14 +31,14 @@ class LinearProblem(Problem):
     _centre: np.ndarray
     _scale: np.ndarray
     _terms: list[str]  # The features' names, then the intercept's.
-    _outputs: tuple[Any, ...] | None  # The classes of a softmax.
+    _outputs: tuple[Any, ...] | None  # The classes of a softmax, or several targets.
 
     def coefficients(self, point: Point | ArrayLike) -> dict[Any, Any]:
         """A model's nonzero coefficients by name, in the original units, and last its `"intercept"`.
 
         The prediction, or the log-odds of `positive`, is the intercept plus each coefficient times its column.
         Centring implies a constant, so the intercept is there even when none was fitted. With more than two
-        classes, the result maps each class to such a dict, for its score in the softmax.
+        classes, or several targets, the result maps each to such a dict.
         """
         x = numeric.finite(given_points.read(point, self, "point"), "point")
         x = x[0] if x.shape == (1, self.n) else x
@@ -44,7 +46,7 @@ class LinearProblem(Problem):
             raise ValueError(f"point must be one Point of this problem, or have shape ({self.n},); got {x.shape}.")
         models = [
             {self._terms[i]: float(slopes[i]) for i in np.flatnonzero(slopes)} | {self._terms[-1]: float(constant)}
-            for slopes, constant in zip(*in_original_units(self, x))
+            for slopes, constant in zip(*_in_original_units(self, x))
         ]
         return models[0] if self._outputs is None else dict(zip(self._outputs, models))
 
@@ -70,7 +72,7 @@ class LogisticProblem(LinearProblem):
 _Kind = TypeVar("_Kind", bound=LinearProblem)
 
 
-def in_original_units(problem: LinearProblem, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _in_original_units(problem: LinearProblem, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The slopes (outputs, features) and the constants (outputs,) of a model."""
     count = len(problem._outputs or [None]) * len(problem._scale)
     slopes = x[:count].reshape(-1, len(problem._scale)) / problem._scale
@@ -78,7 +80,9 @@ def in_original_units(problem: LinearProblem, x: np.ndarray) -> tuple[np.ndarray
 
 
 def _squared_error(scores: list[jax.Array], target: jax.Array) -> jax.Array:
-    return (scores[0] - target) ** 2
+    if target.ndim == 1:
+        return (scores[0] - target) ** 2
+    return sum((score - target[:, k]) ** 2 for k, score in enumerate(scores)) / jnp.asarray(len(scores), target.dtype)
 
 
 def _logistic_loss(scores: list[jax.Array], signs: jax.Array) -> jax.Array:
@@ -124,6 +128,15 @@ def _free_columns(free: Any, encoded: Features, names: list[str]) -> list[int]:
     return chosen
 
 
+def variable_names(terms: Sequence[str], outputs: Sequence[Any] | None, intercept: bool) -> list[str]:
+    """Each output's slopes in turn, and then the constants."""
+    constant, *names = distinct(["intercept", *terms])  # a column that is itself called so is the one to be renamed
+    parts = names, [constant] * intercept
+    if outputs is None:
+        return [name for part in parts for name in part]
+    return distinct(f"{name} | {label}" for part in parts for label in outputs for name in part)
+
+
 def _built(
     kind: type[_Kind],
     loss: Callable[..., jax.Array],
@@ -137,18 +150,13 @@ def _built(
     free: Any,
     dtype: DTypeLike,
 ) -> _Kind:
-    # A column that is itself called "intercept" is the one to be renamed.
     constant, *names = distinct(["intercept", *encoded.names])
     design, count, k, intercept = encoded.matrix, len(names), len(outputs or [None]), bool(intercept)
     if intercept and outputs is None and isinstance(design, np.ndarray):
         design = np.column_stack([design, np.ones(len(design))])
     centre = encoded.centre / encoded.scale if not isinstance(design, np.ndarray) and encoded.centre.any() else None
     rest = (shares, centre) if centre is not None else () if shares is None else (shares,)
-    variables = [*names, *[constant] * intercept]
-    if outputs is not None:
-        variables = distinct(
-            f"{name} | {label}" for part in (names, [constant] * intercept) for label in outputs for name in part
-        )
+    variables = variable_names(encoded.names, outputs, intercept)
     groups = [*(encoded.source if group_levels else range(count))] * k + [-1] * (k * intercept)
     always = [i + count * j for i in _free_columns(free, encoded, names) for j in range(k)]
     problem = kind(
@@ -157,7 +165,7 @@ def _built(
         s,
         args=(design, target, *rest),
         names=variables,
-        objective_names=("loss", "half squared norm"),
+        objective_names=OBJECTIVE_NAMES,
         dtype=dtype,
         groups=groups if len(set(groups)) < len(groups) else None,
         free=[*always, *range(count * k, len(variables))] or None,
@@ -181,7 +189,8 @@ def least_squares(
 ) -> LinearProblem:
     """Linear regression on at most `s` features: the mean squared error against ½‖w‖².
 
-    `y` is numbers, or the name of the column of `X` that holds them. The other arguments are those of `logistic`.
+    `y` is numbers, or the name of the column of `X` that holds them. Several targets, as (rows, k) or a list of names,
+    share one support, and the loss is the mean of their errors. The other arguments are those of `logistic`.
 
     Example:
         >>> import jaxmoo
@@ -191,7 +200,18 @@ def least_squares(
     """
     encoded, target, shares = features.prepare(X, y, standardize, weights)
     target = numeric.finite(target, "y")
-    return _built(LinearProblem, _squared_error, encoded, target, shares, None, s, intercept, group_levels, free, dtype)
+    outputs = None if target.ndim == 1 else target_names(y, target.shape[1])
+    return _built(
+        LinearProblem, _squared_error, encoded, target, shares, outputs, s, intercept, group_levels, free, dtype
+    )
+
+
+def target_names(y: Any, count: int) -> tuple[str, ...]:
+    """Of several targets: a frame's columns, those that y lists, or else y0, y1, …."""
+    table = tables.read(y)
+    own = y if table is None else table.column_labels
+    named = isinstance(own, list) and len(own) == count and (table is not None or isinstance(own[0], str))
+    return tuple(distinct(map(str, own)) if named else (f"y{k}" for k in range(count)))
 
 
 @public
@@ -231,6 +251,8 @@ def logistic(
         ('age', 'sex=f', 'sex=m', 'intercept')
     """
     encoded, labels, shares = features.prepare(X, y, standardize, weights)
+    if labels.ndim > 1:
+        raise ValueError(f"y must have one label for each of the {len(labels)} rows of X; got shape {labels.shape}.")
     values, options = labels.tolist(), (s, intercept, group_levels, free, dtype)
     classes = _classes(values)
     if len(classes) > 2:

@@ -6,7 +6,6 @@ import numpy as np
 
 from .._descent import Optimiser
 from .._engine import Cloud
-from .._search import levels
 
 
 class Options(NamedTuple):
@@ -17,7 +16,6 @@ class Options(NamedTuple):
     points: int  # aimed at
     most_points: int  # when earlier points need more
     smaller: Cloud  # the front of a smaller s, if it is known
-    planner: levels.Planner
     first_order: bool  # the kind of step in the search
     optimiser: Optimiser | None
 

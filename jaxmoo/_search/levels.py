@@ -4,7 +4,6 @@ Work is in multiply-adds. The work of a try is that of predicting one support's 
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 from .._engine import Engine, within
@@ -155,21 +154,10 @@ def for_descents(engine: Engine, points: int, times: int) -> list[Level]:
     ]
 
 
-Planner = Callable[[Engine, int, bool], list[Level]]
-"""From the points wanted, and whether the front of a smaller s leads the search."""
-
-
-def thorough(engine: Engine, points: int, led: bool) -> list[Level]:
+def for_newton(engine: Engine, points: int, led: bool) -> list[Level]:
     """The supports of a smaller s are a move or two from the right ones, so the coarsest level is then left out."""
     levels = _unled(engine, points)
     if engine.m == 1 or not led:
         return levels
     first, second, *rest = levels
     return [second._replace(walkers=first.walkers // _LED_WALKERS, shakes=1, rays=second.rays // 2), *rest]
-
-
-def sketch(engine: Engine, points: int, led: bool) -> list[Level]:
-    """Swaps on a few rays, with no shakes and no look into dents: enough for a fold that only picks a size."""
-    first = thorough(engine, points, led)[0]
-    swaps = first._replace(beam=min(first.beam, 2), moves=min(first.moves, _MOVES // 2), tabu=0, walkers=0, shakes=0)
-    return [swaps, Level(points - engine.m, beam=1, moves=0, blur=1e-4)]

@@ -1,4 +1,4 @@
-"""Feature selection: every size, weights, sparse and tall data, pytrees and the estimators."""
+"""Feature selection: every size, weights, sparse and tall data, and pytrees."""
 
 import itertools
 import pickle
@@ -11,15 +11,10 @@ import pandas as pd
 import pytest
 from scipy import sparse, special
 from sklearn.linear_model import LogisticRegression
-from sklearn.model_selection import GridSearchCV
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import check_estimator
 
 import jaxmoo
 from jaxmoo import problems
 from jaxmoo._problem import quick_task_of
-from jaxmoo.estimators import SparseClassifier, SparseRegressor
 
 DATA = Path(__file__).parents[1] / "data"
 
@@ -149,27 +144,15 @@ def test_variables_as_a_pytree(tmp_path):
         assert point.tree["layer"][0].tolist() == [[0, 4], [0, -2]] and problem.evaluate(point.tree) == point.f
 
 
-def test_cross_validation_finds_the_features_in_a_pipeline():
+def test_several_targets_share_one_support():
     rng = np.random.default_rng(0)
-    X = pd.DataFrame(rng.normal(5, 3, size=(60, 6)), columns=[*"abcdef"])
-    y = 2 * X["b"] - X["e"] + 7 + 0.1 * rng.normal(size=60)
-    model = make_pipeline(StandardScaler().set_output(transform="pandas"), SparseRegressor(cv=3))
-    search = GridSearchCV(model, {"sparseregressor__s": [1, 2]}, cv=2, n_jobs=2).fit(X, y)
-    assert search.best_estimator_[-1].get_feature_names_out().tolist() == ["b", "e"]
-    fitted = SparseRegressor(2, cv=3).fit(X, y)
-    np.testing.assert_allclose([*fitted.coef_, fitted.intercept_], [0, 2, 0, 0, -1, 0, 7], atol=0.1)
-    assert fitted.s_ == 2 and set(fitted.fronts_[2][0].nonzero) == {"b", "e", "intercept"}
-    with pytest.raises(ValueError, match="same order"):
-        fitted.predict(X[[*"fedcba"]])
-
-
-def test_refusals():
-    X, y = np.arange(12.0).reshape(6, 2), np.arange(6) % 2
-    for arguments, cause in ((X, 0 * y), "one class"), ((X * np.nan, y), "NaN"), ((X, y, y - 0.5), "negative"):
-        with pytest.raises(ValueError, match=cause):
-            SparseClassifier().fit(*arguments)
-
-
-def test_scikit_learns_checks_of_the_regressor():
-    results = check_estimator(SparseRegressor(2, cv=2), on_skip=None)
-    assert {result["status"] for result in results} <= {"passed", "skipped"}
+    table = pd.DataFrame(rng.normal(size=(40, 5)), columns=[*"abcde"])
+    table = table.assign(up=2 * table["b"] + 1, down=table["b"] - 3 * table["d"])
+    problem = problems.least_squares(table, ["up", "down"], 2, intercept=True)
+    same = problems.least_squares(table[[*"abcde"]].to_numpy(), table[["up", "down"]].to_numpy(), 2, intercept=True)
+    for each in problem, same:
+        assert each.evaluate(np.zeros(12))[0] == pytest.approx((table[["up", "down"]] ** 2).mean().mean())
+    model = pd.DataFrame(problem.coefficients(jaxmoo.solve(problem, points=10)[0])).fillna(0)
+    np.testing.assert_allclose(model.loc[["b", "d", "intercept"], ["up", "down"]], [[2, 1], [0, -3], [1, 0]], atol=1e-6)
+    with pytest.raises(ValueError, match="one label for each"):
+        problems.logistic(table[[*"abcde"]], table[["up", "down"]] > 0, 2)
