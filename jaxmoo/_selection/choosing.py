@@ -92,10 +92,11 @@ def choose(data: Rows, layout: Layout, most: int, classes: bool, rng: np.random.
         each = most**2 * len(loss.pool) * (loss.shares.shape[1] * loss.outputs**2 / 4 if classes else 1)
         best = paths.restarted(loss, rows(grid, [lane]), most, within(_RESTART_WORK, each, 0, _MOST_RESTARTS), rng)
         grid = paths.with_better(loss, grid, np.array([lane]), best)[0]
+    fronts, grid = Fronts.of(loss, grid, level, scale)
     best = loss.fitted(rows(grid, [lane]), _FINAL_TOL)
     terms, (own,), (constants,) = _in_own_units(
         designs, best if classes or best.penalty[0] else _unpenalised(loss, best, noise)
     )
     slopes = np.zeros((len(own), data.X.shape[1]))
     slopes[:, terms] = scale * own
-    return Model(lane // len(PENALTIES) + 1, slopes, level + scale * constants, Fronts.of(loss, grid, level, scale))
+    return Model(lane // len(PENALTIES) + 1, slopes, level + scale * constants, fronts)

@@ -65,13 +65,9 @@ def _traced(loss: Loss, grid: Fits) -> list[Points]:
     losses = np.concatenate([loss.losses(part) for part in parts])
     every = join(*parts)
     f = np.column_stack([losses, np.einsum("kwo,kwo->k", every.coef[:, 1:], every.coef[:, 1:]) / 2])
-    size, fronts = np.arange(len(f)) % len(grid.fold) // len(PENALTIES), []
-    kept = np.zeros(0, int)
-    for each in range(size.max() + 1):  # the points of a smaller size compete too
-        kept = np.append(np.flatnonzero(size == each), kept)
-        kept = kept[nondominated(f[kept])]
-        fronts.append(Points(every.index[kept], every.coef[kept], f[kept]))
-    return fronts
+    size = np.arange(len(f)) % len(grid.fold) // len(PENALTIES)
+    fronts = (rows(Points(every.index, every.coef, f), size == each) for each in range(size.max() + 1))
+    return [rows(points, nondominated(points.f)) for points in fronts]
 
 
 @dataclasses.dataclass
@@ -83,10 +79,12 @@ class Fronts:
     scale: float
 
     @classmethod
-    def of(cls, loss: Loss, grid: Fits, level: Any, scale: float) -> "Fronts":
+    def of(cls, loss: Loss, grid: Fits, level: Any, scale: float) -> tuple["Fronts", Fits]:
+        """And the grid, as far as that has improved it."""
         if isinstance(loss, Squares) and len(loss.pool) <= _MOST_KEPT_TERMS:
-            return cls((loss.of_fold(grid.fold[0]), grid._replace(fold=0 * grid.fold)), level, scale)
-        return cls(_traced(loss, _exchanged(loss, grid)), level, scale)
+            return cls((loss.of_fold(grid.fold[0]), grid._replace(fold=0 * grid.fold)), level, scale), grid
+        grid = _exchanged(loss, grid)
+        return cls(_traced(loss, grid), level, scale), grid
 
     def sizes(self, terms: Sequence[str], outputs: Sequence[Any] | None) -> Sizes:
         """In the variables of `least_squares` or `logistic` with an intercept."""
