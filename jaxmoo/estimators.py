@@ -73,8 +73,13 @@ class _SparseModel(SelectorMixin, BaseEstimator):
         self._terms = Terms.of(X)
         if self._terms is None:
             return validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, **options)
-        validate_data(self, X, y, skip_check_array=True)
-        return check_X_y(self._terms.encoded(X), y, estimator=self, **options)
+        return check_X_y(self._terms.encoded(self._framed(X, reset=True)), y, estimator=self, **options)
+
+    def _framed(self, X: Any, reset: bool = False) -> Any:
+        """X with its names checked and its types as they are. A lazy frame is collected."""
+        X = X if (table := tables.read(X)) is None else table.native
+        validate_data(self, X, skip_check_array=True, reset=reset)
+        return X
 
     def _free_columns(self) -> list[int]:
         names, count = list(getattr(self, "feature_names_in_", ())), self.n_features_in_
@@ -130,8 +135,16 @@ class _SparseModel(SelectorMixin, BaseEstimator):
         if self._terms is None:
             X = validate_data(self, X, accept_sparse="csr", reset=False)
         else:
-            X = self._terms.encoded(validate_data(self, X, skip_check_array=True, reset=False))
+            X = self._terms.encoded(self._framed(X))
         return np.asarray(X @ self.coef_.T + self.intercept_)
+
+    def transform(self, X: Any) -> Any:
+        """The selected columns. A frame with text or categories stays a frame, so that each keeps its type."""
+        check_is_fitted(self)
+        if self._terms is None or (table := tables.read(X)) is None:
+            return super().transform(X)
+        X, places = self._framed(table.native), self.get_support(indices=True).tolist()
+        return X.iloc[:, places] if hasattr(X, "iloc") else X.select([table.headers[place] for place in places])
 
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self)

@@ -92,7 +92,7 @@ def lbfgs_round(model: Model, steps: Array, lane: Lane) -> Lane:
         trial = towards(jnp.where(loose, _direction(memory, inverses, first, pull), 0))
         trial = jnp.where((gradient * (trial - moved.z)).sum() < 0, trial, towards(-first * pull))
         back = jnp.where(lane.fresh, _BACK[1], jnp.nan_to_num(promised / (2 * (promised - gained))))
-        small = ~lane.fresh & (jnp.maximum(promised, jnp.where(accepted, gained, 0)) <= lane.tol + noise)
+        small = ~lane.fresh & new.usable & (jnp.maximum(promised, jnp.where(accepted, gained, 0)) <= lane.tol + noise)
         return moved._replace(
             trial=jnp.where(accepted, trial, lane.z + jnp.clip(back, *_BACK) * move),
             f=jnp.where(accepted, new.f, lane.f),

@@ -70,12 +70,13 @@ class Pilots:
         """The finite candidates, from the least up."""
         engine, direction = self.engine, self.rng.standard_normal(self.engine.n)
         sizes = np.append(_SHARES * probes.natural_size(engine, direction), _USUAL_SIZE)
-        random = np.zeros((len(sizes), engine.n)), sizes
-        for centres, sizes in (given, _size(given) * _SHARES[0]), random, (known, _size(known) * _SHARES[0]):
-            if len(x := probes.inside(engine, sizes[:, None] * direction, centres)):
+        positive = sizes[:, None] * np.abs(direction)  # for a function that is finite on one side of 0
+        near = [(x, _size(x) * _SHARES[0]) for x in (given, known)]
+        for centres, scatter in near[0], (0 * positive, sizes), (positive, 0 * sizes), (-positive, 0 * sizes), near[1]:
+            if len(x := probes.inside(engine, scatter[:, None] * direction, centres)):
                 f, jacobian = engine.slopes(x)
                 if (finite := np.isfinite(f.sum(axis=1) + jacobian.sum(axis=(1, 2)))).any():
-                    return rows(_Starts(centres, sizes, x, f.astype(float)), finite)
+                    return rows(_Starts(centres, scatter, x, f.astype(float)), finite)
         return None
 
     def _alone(self, starts: _Starts, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -15,7 +15,7 @@ from .paths import PENALTIES, Paths
 
 _BATCH_ENTRIES = 1e7  # in the rows of the folds that advance together
 _TIE = 1e-10  # errors that differ by this share of the largest are equal, and the smaller model wins
-_FINAL_TOL = 1e-12
+_FINAL_TOL, _RANK_TOL = 1e-12, 1e-10
 _DUST = 100  # a term that moves the fit by no more than this many roundings of the target is not selected
 _RESTART_WORK, _MOST_RESTARTS = 3e8, 4000
 
@@ -60,12 +60,20 @@ def _errors(data: Rows, fold: int, designs: Designs, grid: Fits, classes: bool) 
 def _unpenalised(loss: Loss, best: Fits, noise: np.ndarray) -> Fits:
     """Least squares from the rows themselves, without the units whose part in the fit is within the `noise`."""
     roots, unit = np.sqrt(loss.shares[best.fold[0]]), loss.layout.unit[best.index[0]]
-    columns, targets = (loss.gathered(best)[0] * roots).T, (loss.targets[best.fold[0]] * roots).T
-    coef, _, _, singular = np.linalg.lstsq(columns, targets, rcond=1e-10)
-    felt = (np.abs(coef) * singular[singular > 1e-10 * singular[0]][-1] > noise).any(axis=1)
-    if not (kept := np.isin(unit, unit[felt]) | np.isin(best.index[0], loss.layout.always)).all():
-        coef[:], coef[kept] = 0, np.linalg.lstsq(columns[:, kept], targets, rcond=1e-10)[0]
-    return best._replace(coef=coef[None])
+    basis, columns = np.linalg.qr((loss.gathered(best)[0] * roots).T)
+    targets = basis.T @ (loss.targets[best.fold[0]] * roots).T
+
+    def solved(kept: np.ndarray) -> np.ndarray:
+        coef = np.zeros_like(best.coef[0])
+        coef[kept] = np.linalg.lstsq(columns[:, kept], targets, rcond=_RANK_TOL)[0]
+        return coef
+
+    whole = solved(kept := best.index[0] < loss.layout.padding)
+    for each in dict.fromkeys(unit[np.argsort(np.abs(whole).max(axis=1))].tolist()):
+        fewer = kept & (unit != each)
+        if each < loss.layout.padding and (np.linalg.norm(columns @ (solved(fewer) - whole), axis=0) <= noise).all():
+            kept = fewer
+    return best._replace(coef=solved(kept)[None])
 
 
 def choose(data: Rows, layout: Layout, most: int, classes: bool, rng: np.random.Generator) -> Model:

@@ -9,6 +9,8 @@ from .._common import warn
 from .._inputs import Column, listing, numeric, tables
 from .._models import levels_of
 
+_ALWAYS_ALLOWED = 20  # levels, however few the rows
+
 
 def _texts(column: Column) -> Column:
     """A code is the same level whether it comes as 3 or as 3.0."""
@@ -45,6 +47,11 @@ class Terms(NamedTuple):
                 warn(f"{_where(column)} is text, and was read as numbers. If those are codes, make it categorical.")
             else:
                 levels[place] = levels_of(_texts(column), _where(column))[0]
+                if len(levels[place]) > max(_ALWAYS_ALLOWED, len(table) / 2):
+                    raise ValueError(
+                        f"{_where(column)} has {len(levels[place]):,} levels in {len(table):,} rows, like an "
+                        "identifier, and would fit any target. Drop it, or merge its rare levels."
+                    )
         return cls(levels, len(table.headers)) if levels else None
 
     def source(self) -> np.ndarray:

@@ -133,6 +133,9 @@ def test_a_targets_mean_and_rounding_errors_select_nothing():
     np.testing.assert_allclose(SparseRegressor(4).fit(X, y + 1e9).coef_, SparseRegressor(4).fit(X, y).coef_, atol=1e-6)
     for cv, shift in itertools.product((None, 3), (0, 1e6)):
         assert SparseRegressor(4, cv=cv).fit(X, X[:, 1] / 3 + shift).get_support(indices=True).tolist() == [1]
+    powers = np.linspace(0, 1, 120)[:, None] ** np.arange(1, 11)
+    wave = np.sin(6 * powers[:, 0]) + 1e9
+    assert SparseRegressor().fit(powers, wave).score(powers, wave) > 0.9999
     assert not SparseRegressor().fit(X, np.full(60, 0.1)).get_support().any()
 
 
@@ -194,6 +197,12 @@ def test_a_text_or_categorical_column_is_one_feature(library):
     assert SparseClassifier(2, cv=3).fit(table, labels).score(table, labels) == 1
 
 
+def test_transform_keeps_the_types_of_a_frame_even_a_lazy_one():
+    table, y = shops(pl)
+    model = SparseRegressor(3, cv=None).set_output(transform="polars").fit(table.lazy(), y)
+    assert model.transform(table).equals(table.select("town", "b", "shop"))
+
+
 def test_an_unseen_level_adds_nothing_and_a_gap_is_named():
     table, y = shops(pd)
     model = SparseRegressor(1, cv=None).fit(table, y)
@@ -201,6 +210,8 @@ def test_an_unseen_level_adds_nothing_and_a_gap_is_named():
         assert model.predict(table[:1].assign(town="Looe")) == pytest.approx(model.intercept_)
     with pytest.raises(ValueError, match=r"'town'.*gaps"):
         model.fit(table.assign(town=table["town"].where(table.index > 0)), y)
+    with pytest.raises(ValueError, match=r"'id'.*identifier"):
+        model.fit(table.assign(id=[f"row {k}" for k in range(90)]), y)
     with pytest.warns(UserWarning, match="'b'.*read as numbers"):
         assert "b" in model.fit(table.astype({"b": str}), y).terms_
 

@@ -109,6 +109,12 @@ def test_a_dense_start_is_enough_where_sparse_points_overflow():
     assert np.isfinite(front.f).all() and (front.x[:, :3] > 4).all()
 
 
+def test_a_function_of_positive_numbers_alone_leaves_the_origin():
+    target = np.random.default_rng(0).uniform(1, 2, 200)
+    front = briefly(jaxmoo.Problem(lambda x: (jnp.sum((x - target) ** 4), jnp.sum(x**1.5)), 200, 70), rounds=2)
+    assert front.f[0, 0] == pytest.approx(np.sort(target**4)[:-70].sum(), rel=0.2)
+
+
 def test_an_unbounded_objective_is_named():
     problem = jaxmoo.Problem(lambda x: (-jnp.sum(x), x @ x), 150, 70)
     with pytest.warns(UserWarning, match="Objective 0 .* is unbounded"):
