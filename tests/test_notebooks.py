@@ -36,6 +36,9 @@ if __name__ == "__main__":
     for path in map(Path, sys.argv[1:]) if sys.argv[1:] else NOTEBOOKS:
         notebook = executed(path)
         for cell in notebook.cells:
-            if cell.cell_type == "code":  # progress bars are of no use once stored
-                cell.outputs = [output for output in cell.outputs if "\r" not in output.get("text", "")]
+            if cell.cell_type == "code":  # progress bars are of no use once stored, and a page is megabytes
+                kept = (output for output in cell.outputs if "\r" not in output.get("text", ""))
+                cell.outputs = [
+                    output for output in kept if "<iframe" not in output.get("data", {}).get("text/html", "")
+                ]
         nbformat.write(notebook, path)

@@ -17,7 +17,7 @@ from typing import Any, NoReturn
 
 from .._common import Status
 from .._problem import Problem
-from .._results import Front, load, plots, record_of, reports
+from .._results import Front, Sizes, load, page, plots, record_of, reports
 from .certifying import certify
 from .solving import solve
 
@@ -26,6 +26,7 @@ _WRITERS: dict[str, Callable[[Front, Path], None]] = {
     "save": Front.save,
     "csv": Front.to_csv,
     "plot": lambda front, path: plots.save_picture(record_of(front), path),
+    "html": Front.to_html,
 }
 _EXAMPLE = (
     "Built-in example: two random quadratics, with at most 5 of 25 variables nonzero.\n"
@@ -73,6 +74,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--save", metavar="PATH", help="write the front as an .npz file for jaxmoo.load")
     add("--csv", metavar="PATH", help="write the front as a table")
     add("--plot", metavar="PATH", help="draw the front in a .png, .svg or .pdf file")
+    add("--html", metavar="PATH", help="write an interactive page, which needs no network and no Python")
     with contextlib.suppress(importlib.metadata.PackageNotFoundError):
         add("--version", action="version", version=f"jaxmoo {importlib.metadata.version('jaxmoo')}")
     return parser
@@ -95,6 +97,14 @@ def _run(options: argparse.Namespace, example: Callable[[], Problem]) -> int:
     source = None if options.file is None else Path(options.file).expanduser()
     outputs = _outputs(options, source)
     given = example() if source is None else _read(source)
+    if isinstance(given, Sizes):
+        if list(outputs) != ["html"] or options.certify:
+            raise ValueError(
+                f"{source} holds the fronts of several sizes. Give only --html, or open it with jaxmoo.load."
+            )
+        given.to_html(outputs["html"])
+        print(f"Wrote {outputs['html']}")
+        return 0
     if options.certify and isinstance(given, Front):
         raise ValueError("--certify needs the problem, and a saved front does not hold it. Give its Python file.")
     front = given if isinstance(given, Front) else solve(given, seed=options.seed, time_limit=options.time_limit)
@@ -149,17 +159,17 @@ def _outputs(options: argparse.Namespace, source: Path | None) -> dict[str, Path
                 raise ValueError(f"--{option} {text} cannot be written: {error.strerror}.") from None
         if option == "plot":
             plots.picture_format(text)
+        if option == "html":
+            page.plotly_script()
         outputs[option], taken[real] = path, f"the file of --{option}"
     return outputs
 
 
-def _read(path: Path) -> Problem | Front:
+def _read(path: Path) -> Problem | Front | Sizes:
     with path.open("rb") as file:
         start = file.read(4)
         if path.suffix.lower() == ".npz" or start == b"PK\x03\x04":
-            if not isinstance(saved := load(path), Front):
-                raise ValueError(f"{path} holds the fronts of several sizes. Open it with jaxmoo.load.")
-            return saved
+            return load(path)
         source = start + file.read()
     names = _execute(source, path)
     if "problem" not in names:

@@ -4,6 +4,6 @@ It imports nothing from the others.
 """
 
 from .caller import log, public, warn
-from .optional import require
+from .optional import in_notebook, require
 from .release import release_tag
 from .status import CONVERGED, CUT_SHORT, MAX_ITER, NON_FINITE, RUNNING, TIME_LIMIT, UNBOUNDED, WAITING, Status

@@ -1,6 +1,7 @@
-"""Imports of the packages that only some calls need."""
+"""The packages that only some calls need, or that only some users run in."""
 
 import importlib
+import sys
 from types import ModuleType
 
 
@@ -13,3 +14,8 @@ def require(module: str, purpose: str, package: str | None = None) -> ModuleType
         raise ImportError(
             f"{purpose} needs {package}, which could not be imported. Run: pip install {package}", name=package
         ) from error
+
+
+def in_notebook() -> bool:
+    get_shell = getattr(sys.modules.get("IPython"), "get_ipython", None)
+    return get_shell is not None and getattr(get_shell(), "kernel", None) is not None

@@ -5,6 +5,8 @@ import sys
 from collections.abc import Iterator
 from typing import Any, Self
 
+from .._common import in_notebook
+
 _TRACK, _MARK = 10, "==="
 
 
@@ -24,7 +26,7 @@ class Progress:
         self._share: float | None = None
 
     def __enter__(self) -> Self:
-        notebook = _in_notebook()
+        notebook = in_notebook()
         # Notebooks paint the error stream red. Plain text needs no widgets.
         stream = sys.stdout if notebook else sys.stderr
         show = (notebook or _is_terminal(stream)) if self._show is None else self._show
@@ -84,11 +86,6 @@ class Progress:
         if self._points is not None:
             parts.append(f"{self._points:,} point{'s' * (self._points != 1)}")
         return f"|{mark:<{_TRACK}}| {self.prefix}{', '.join(parts)}"
-
-
-def _in_notebook() -> bool:
-    get_shell = getattr(sys.modules.get("IPython"), "get_ipython", None)
-    return get_shell is not None and getattr(get_shell(), "kernel", None) is not None
 
 
 def _is_terminal(stream: Any) -> bool:

@@ -94,6 +94,10 @@ class Structure(NamedTuple):
     def _titles(self) -> list[str]:
         return distinct(".".join(path) or "x" for path in self._paths()[0])
 
+    def leaf_sizes(self) -> dict[str, int]:
+        """How many variables each leaf has, by its path."""
+        return dict(zip(self._titles(), self._sizes()))
+
     def names(self) -> list[str]:
         """Such as "layer.w[0, 2]", or "z[1].real" and "z[1].imag"."""
         names = []

@@ -1,9 +1,9 @@
-"""What users keep: `Front` and `Point`, with choosing, plots, tables and files.
+"""What users keep: `Front` and `Point`, with choosing, plots, the page, tables and files.
 
 Nothing here needs JAX or the problem.
 """
 
-from . import plots, reports, storage
+from . import page, plots, reports, storage
 from .certificate import Certificate
 from .front import Front, Point, record_of, with_status
 from .loading import load

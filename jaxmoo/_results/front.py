@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from .._common import Status, public, require
 from .._inputs import Structure, chosen_objectives, counted, signed
-from . import choice, plots, reports, storage
+from . import choice, page, plots, reports, storage
 from .record import Record
 
 if TYPE_CHECKING:
@@ -268,6 +268,16 @@ class Front(_Immutable):
     def to_csv(self, path: storage.PathLike) -> None:
         """Write the table of `to_frame` as a CSV file whose labels stay text in a spreadsheet."""
         reports.write_csv(self._record, path)
+
+    @public
+    def to_html(self, path: storage.PathLike) -> None:
+        """Write an interactive page, in one file that needs no network and no Python. This needs Plotly."""
+        page.write({None: self._record}, path)
+
+    @public
+    def browse(self) -> None:
+        """Show the page of `to_html` as a notebook cell's output, or elsewhere in the browser."""
+        page.browse({None: self._record})
 
     def save(self, path: storage.PathLike) -> None:
         """Write the front atomically to exactly `path`, as an `.npz` file that `jaxmoo.load` reads."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._common import public, require
 from .._inputs import distinct, listing
-from . import front, plots, storage
+from . import front, page, plots, storage
 from .front import Front, record_of
 
 if TYPE_CHECKING:
@@ -58,6 +58,16 @@ class Sizes(Mapping[int, Front]):
         table.columns = distinct(["s", *table.columns])[1:]
         table.insert(0, "s", np.repeat(list(self), [len(each) for each in self.values()]))
         return table
+
+    @public
+    def to_html(self, path: storage.PathLike) -> None:
+        """Write an interactive page, in one file that needs no network and no Python. This needs Plotly."""
+        page.write({s: record_of(each) for s, each in self.items()}, path)
+
+    @public
+    def browse(self) -> None:
+        """Show the page of `to_html` as a notebook cell's output, or elsewhere in the browser."""
+        page.browse({s: record_of(each) for s, each in self.items()})
 
     def save(self, path: storage.PathLike) -> None:
         """Write the fronts atomically to exactly `path`, as an `.npz` file that `jaxmoo.load` reads."""
