@@ -19,7 +19,7 @@ class Case(NamedTuple):
     s: int
     prices: tuple[float, float]  # the sweep's least and greatest weight of the second objective
     start: np.ndarray
-    rate: float  # the sweep's, the best of a grid of half decades
+    rate: float  # the sweep's, the best of four that were half a decade apart
     bounds: tuple[float, float] = (-np.inf, np.inf)
 
 
@@ -36,7 +36,7 @@ def network() -> Case:
         fitted = jnp.maximum(rows @ x[32:].reshape(32, 32), 0) @ x[:32]
         return jnp.stack([jnp.mean((fitted - target) ** 2) + 1e-5 * x @ x, x @ x])
 
-    return Case(objectives, 1056, 120, (1e-4, 0.2), 0.1 * random.standard_normal(1056), 0.03)
+    return Case(objectives, 1056, 120, (1e-4, 0.2), 0.1 * random.standard_normal(1056), 0.1)
 
 
 def simulator() -> Case:
@@ -52,7 +52,7 @@ def simulator() -> Case:
         angle, speed = jax.lax.scan(step, jnp.zeros(2), pushes)[0]
         return jnp.stack([(angle - np.pi) ** 2 + 0.1 * speed**2, 0.05 * pushes @ pushes])
 
-    return Case(objectives, 120, 20, (1e-3, 0.3), np.zeros(120), 0.3, (-10, 10))
+    return Case(objectives, 120, 20, (1e-3, 0.3), np.zeros(120), 0.03, (-10, 10))
 
 
 def support() -> Case:
@@ -68,7 +68,7 @@ def support() -> Case:
     def objectives(x: Any) -> Any:
         return jnp.stack([jnp.sum((jnp.fft.irfft(jnp.fft.rfft(x) * code)[::3] - seen) ** 2), x @ x])
 
-    return Case(objectives, n, s, (1e-3, 3), np.zeros(n), 0.1)
+    return Case(objectives, n, s, (1e-3, 3), np.zeros(n), 0.01)
 
 
 CASES = {case.__name__: case for case in (network, simulator, support)}
@@ -84,7 +84,7 @@ def ours(name: str) -> tuple[np.ndarray, float, float]:
     return np.array(front.f), time.perf_counter() - began, peak_megabytes()
 
 
-def sweep(name: str, weights: int, rate_factor: float = 1.0) -> tuple[np.ndarray, float]:
+def sweep(name: str, weights: int) -> tuple[np.ndarray, float]:
     """Adam with a cosine schedule, pruned by magnitude on a cubic one (Zhu and Gupta, 2017)."""
     began = time.perf_counter()
     import jax
@@ -92,7 +92,7 @@ def sweep(name: str, weights: int, rate_factor: float = 1.0) -> tuple[np.ndarray
 
     jax.config.update("jax_enable_x64", True)
     case, values = CASES[name](), []
-    adam = optax.adam(optax.cosine_decay_schedule(case.rate * rate_factor, _STAGES * _STEPS))
+    adam = optax.adam(optax.cosine_decay_schedule(case.rate, _STAGES * _STEPS))
 
     @jax.jit
     def stage(x: Any, state: Any, kept: Any, price: float) -> Any:
