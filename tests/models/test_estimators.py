@@ -279,9 +279,9 @@ def test_refusals():
         SparseClassifier(class_weight="even").fit(X, y)
 
 
-@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("kind", [SparseRegressor, SparseClassifier])
 def test_scikit_learns_checks_at_the_defaults(kind):
-    results = check_estimator(kind(), on_skip=None, on_fail=None)
+    with warnings.catch_warnings(action="default"):  # its tiny data sets earn warnings, which are no failures
+        results = check_estimator(kind(), on_skip=None, on_fail=None)
     failed = {result["check_name"]: result["exception"] for result in results if result["status"] != "passed"}
     assert len(results) > 50 and failed.keys() <= {"check_array_api_input"}, failed  # skipped without SciPy's switch

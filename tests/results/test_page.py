@@ -51,8 +51,8 @@ def opened(browser, tmp_path):
             lambda request: request.url.startswith((path.as_uri(), "data:", "blob:")) or trouble.append(request.url),
         )
         page.on("console", lambda message: message.type == "error" and trouble.append(message.text))
-        page.on("pageerror", trouble.append)
-        page.on("dialog", trouble.append)
+        page.on("pageerror", lambda error: trouble.append(error))
+        page.on("dialog", lambda dialog: trouble.append(dialog))
         page.set_viewport_size({"width": width, "height": 800})
         page.goto(path.as_uri())
         return page
