@@ -10,10 +10,9 @@ from .._engine import join, nondominated, rows
 from .._models import OBJECTIVE_NAMES, variable_names
 from .._results import Front, Sizes
 from .losses import Fits, Loss, Squares
-from .paths import PENALTIES, resized, stacked, swapped, with_better
+from .paths import NEWTON_TOL, PENALTIES, resized, stacked, swapped, with_better
 
 _BARE_PENALTY = 1e12  # leaves the constant alone
-_TOL = 1e-4
 _MOST_EXCHANGES = 10
 _MOST_KEPT_TERMS = 64  # whose Gram matrix is smaller than the fronts
 _SHARES = np.arange(8) / 8  # of the way to a neighbouring penalty; both ways, that leaves gaps under 0.01
@@ -29,7 +28,7 @@ def _beside(loss: Loss, grid: Fits, side: int) -> Fits:
     """Each lane's support at the next penalty on one side."""
     place = np.arange(len(grid.fold)) % len(PENALTIES) + side
     coef = grid.coef * np.where(place < 0, 0, 1)[:, None, None]
-    return loss.fitted(grid._replace(penalty=np.array([*PENALTIES, 0, _BARE_PENALTY])[place], coef=coef), _TOL)
+    return loss.fitted(grid._replace(penalty=np.array([*PENALTIES, 0, _BARE_PENALTY])[place], coef=coef), NEWTON_TOL)
 
 
 def _exchanged(loss: Loss, grid: Fits) -> Fits:
@@ -42,7 +41,7 @@ def _exchanged(loss: Loss, grid: Fits) -> Fits:
         for side in -1, 1:
             some = np.flatnonzero((changed // count) == (changed + side) // count)
             some = some[(supports[changed[some]] != supports[changed[some] + side]).any(axis=1)]
-            parts.append(loss.fitted(rows(own, some)._replace(penalty=grid.penalty[changed[some] + side]), _TOL))
+            parts.append(loss.fitted(rows(own, some)._replace(penalty=grid.penalty[changed[some] + side]), NEWTON_TOL))
             lanes.append(changed[some] + side)
         for step, units in (-count, {"leaving": leaving}), (count, {"entering": entering}):
             some = np.flatnonzero((changed + step >= 0) & (changed + step < len(grid.fold)))

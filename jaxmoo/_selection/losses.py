@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._engine import assign, rows
+from .._sets import qp
 from .designs import Designs
 
 _BLOCK_ENTRIES = 400_000  # of the rows that lanes gather at a time, which then stay in the processor's cache
@@ -32,11 +33,6 @@ class Expansion(NamedTuple):
     gradient: np.ndarray  # (k, outputs, pool), off the support
     rows: np.ndarray  # (k, w, pool) of the Hessian, without the penalty
     diagonal: np.ndarray  # (k, pool), likewise
-
-
-def diagonal(matrices: np.ndarray) -> np.ndarray:
-    """A view that can be written to."""
-    return np.einsum("kii->ki", matrices)
 
 
 class Loss:
@@ -87,7 +83,7 @@ class Squares(Loss):
         super().__init__(designs, pool)
         weighted = self.columns * (2 / self.outputs * self.shares[:, None])
         self._gram, self._pull = weighted @ self.columns.mT, weighted @ self.targets.mT
-        self._diagonal = diagonal(self._gram).copy()
+        self._diagonal = qp.diagonal(self._gram).copy()
         self._level = np.einsum("fr,for,for->f", self.shares, self.targets, self.targets) / self.outputs
 
     def of_fold(self, fold: int) -> "Squares":
@@ -105,7 +101,7 @@ class Squares(Loss):
 
     def fitted(self, fits: Fits, tol: float) -> Fits:
         hessian, pull = self._system(fits)
-        diagonal(hessian)[...] += self.ridge(fits)
+        qp.diagonal(hessian)[...] += self.ridge(fits)
         coef = np.linalg.solve(hessian, pull)
         return fits._replace(coef=coef, value=self._level[fits.fold] - np.einsum("kwo,kwo->k", coef, pull) / 2)
 
@@ -159,7 +155,7 @@ class LogLoss(Loss):
             blocks = np.einsum("kaiaj->kaij", hessian.reshape(k, outputs, width, outputs, width))
             blocks += (weighted @ columns.mT).reshape(blocks.shape)
         # A softmax is the same if all its constants rise together.
-        diagonal(hessian)[...] += np.tile(np.maximum(ridge, self.least_penalty), outputs)
+        qp.diagonal(hessian)[...] += np.tile(np.maximum(ridge, self.least_penalty), outputs)
         step = np.linalg.solve(hessian, -gradient.reshape(k, -1, 1)).reshape(gradient.shape)
         return step.mT, -np.einsum("kow,kow->k", step, gradient) / 2
 

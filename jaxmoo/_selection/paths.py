@@ -16,7 +16,7 @@ PENALTIES = np.append(np.geomspace(10, 1e-4, 16), 0)
 
 _WHOLE_POOL = 256  # terms; with more, a pool holds the supports and a shortlist
 _FRESH_RIVALS, _OLD_RIVALS = 64, 96  # in a shortlist: the most promising now, and at any size so far
-_TOL = 1e-4  # of Newton's last step, which leaves an error of about its square
+NEWTON_TOL = 1e-4  # of Newton's last step, which leaves an error of about its square
 _MARGIN = 1e-12  # the least gain in a value of about 1 that is not rounding
 _GROUP_TRIES = 4  # times as many moves are fitted, since the gain of a unit of several terms is only estimated
 _RANDOM_SHARE = 16  # times fewer random restarts than would be made to be exact
@@ -69,7 +69,7 @@ def swapped(loss: Loss, fits: Fits) -> tuple[Fits, np.ndarray, np.ndarray]:
             if not len(lane):
                 break
             trials = moved(loss, own, lane, held[lane, best // len(units)], units[best % len(units)])
-            fits, going = with_better(loss, fits, going[lane], loss.fitted(trials, _TOL))
+            fits, going = with_better(loss, fits, going[lane], loss.fitted(trials, NEWTON_TOL))
             if not len(going):
                 break
     return fits, entering, leaving
@@ -78,7 +78,7 @@ def swapped(loss: Loss, fits: Fits) -> tuple[Fits, np.ndarray, np.ndarray]:
 def resized(loss: Loss, fits: Fits, leaving: np.ndarray | None = None, entering: np.ndarray | None = None) -> Fits:
     lanes, none = np.arange(len(fits.fold)), np.full(len(fits.fold), loss.layout.padding)
     units = (none if each is None else each for each in (leaving, entering))
-    return loss.fitted(moved(loss, fits, lanes, *units), _TOL)
+    return loss.fitted(moved(loss, fits, lanes, *units), NEWTON_TOL)
 
 
 def bare(loss: Loss, fold: np.ndarray, penalty: np.ndarray) -> Fits:
@@ -120,7 +120,7 @@ class Paths:
         """The lanes at each size from 1 to the most."""
         folds, wide, sizes = len(self.designs.shares), not self._kept.all(), []
         fits = bare(self.loss, np.repeat(np.arange(folds), len(PENALTIES)), np.tile(PENALTIES, folds))
-        fits, entering = self.loss.fitted(fits, _TOL), None
+        fits, entering = self.loss.fitted(fits, NEWTON_TOL), None
         for _ in range(most):
             if wide:
                 self._shortlist(fits)
@@ -145,4 +145,4 @@ def restarted(loss: Loss, best: Fits, size: int, count: int, rng: np.random.Gene
         ]
     lanes = np.zeros(len(chosen), int)
     trials = moved(loss, bare(loss, best.fold, best.penalty), lanes, lanes + layout.padding, units[chosen])
-    return with_better(loss, best, lanes, swapped(loss, loss.fitted(trials, _TOL))[0])[0]
+    return with_better(loss, best, lanes, swapped(loss, loss.fitted(trials, NEWTON_TOL))[0])[0]

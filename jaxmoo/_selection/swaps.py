@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._engine import rows
-from .losses import Fits, Loss, diagonal
+from .._sets import qp
+from .losses import Fits, Loss
 
 _DEPENDENT = 1e-11  # a term with no more than this share of its curvature left is one of the support's
 
@@ -27,7 +28,7 @@ def changes(loss: Loss, fits: Fits) -> Changes:
     layout, lanes, fixed = loss.layout, np.arange(len(fits.fold))[:, None], len(loss.layout.always)
     (gradient, own, curvature), place = loss.expansion(fits), loss.place[fits.index]
     inner = np.ascontiguousarray(own[lanes, :, place])
-    diagonal(inner)[...] += np.maximum(loss.ridge(fits), loss.least_penalty)
+    qp.diagonal(inner)[...] += np.maximum(loss.ridge(fits), loss.least_penalty)
     inverse = np.linalg.inv(inner)
     coupling, floor = inverse @ own, _DEPENDENT * curvature + np.maximum(fits.penalty, loss.least_penalty)[:, None]
     curvature = np.maximum(curvature - np.einsum("kwp,kwp->kp", coupling, own), 0) + floor
@@ -43,7 +44,7 @@ def changes(loss: Loss, fits: Fits) -> Changes:
         drop[np.tril(same, -1).any(axis=2)] = np.inf
         shifts = ((same * force[:, None, :, output]) @ coupling for output in range(loss.outputs))
     else:
-        ratio = 1 / diagonal(inverse)[..., None]
+        ratio = 1 / qp.diagonal(inverse)[..., None]
         force, widening = ratio * z, ratio * coupling * coupling
         drop = np.einsum("kwo,kwo->kw", force, z) / 2
         shifts = (force[:, :, output, None] * coupling for output in range(loss.outputs))
