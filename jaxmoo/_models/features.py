@@ -77,6 +77,7 @@ def standardised(
     low, high, constant = counted.min(axis=0), counted.max(axis=0), np.zeros(len(one_hot), bool)
     for place in np.flatnonzero(high - low <= _SURELY_VARIES * np.maximum(high, -low)).tolist():
         constant[place] = _is_constant(counted[:, place], types and types[place])
+    matrix /= (unit := np.where(constant | one_hot, 1, _power_below(np.maximum(high, -low))))
     mean = matrix.mean(axis=0) if shares is None else shares @ matrix
     centre = np.where(constant, counted[0], np.where(one_hot, 0, mean))
     deviation = matrix.std(axis=0) if shares is None else np.sqrt(shares @ (matrix - mean) ** 2)
@@ -84,21 +85,27 @@ def standardised(
     matrix -= centre
     matrix /= scale
     matrix[:, constant] = 0
-    return matrix, centre, scale
+    return matrix, unit * centre, unit * scale
+
+
+def _power_below(sizes: np.ndarray) -> np.ndarray:
+    """Powers of two. In those units a column keeps every digit, and its squares neither overflow nor vanish."""
+    return np.ldexp(1.0, np.frexp(sizes)[1] - 1)
 
 
 def _standardised_sparse(matrix: Any, shares: np.ndarray | None) -> tuple[Any, np.ndarray, np.ndarray]:
     rows, n = matrix.shape
     each = np.full(rows, 1 / rows) if shares is None else shares
     share, column = each[matrix.indices], np.repeat(np.arange(n), np.diff(matrix.indptr))
+    np.maximum.at(sizes := np.zeros(n), column, np.abs(matrix.data))
+    matrix.data = matrix.data / (unit := _power_below(sizes))[column]
     centre = np.bincount(column, share * matrix.data, n)
     full = np.bincount(column, share > 0, n) == np.count_nonzero(each)
     zeros = np.where(full, 0, np.maximum(1 - np.bincount(column, share, n), 0))
     scale = np.sqrt(np.bincount(column, share * (matrix.data - centre[column]) ** 2, n) + zeros * centre**2)
     constant = scale <= _ROUNDING_STEPS[np.float64] * np.sqrt(rows) * np.finfo(float).eps * np.abs(centre)
-    centre, scale = np.where(constant, 0, centre), np.where(constant, 1, scale)
-    matrix.data = np.where(constant[column], 0, matrix.data / scale[column])
-    return matrix, centre, scale
+    matrix.data = np.where(constant[column], 0, matrix.data / np.where(constant, 1, scale)[column])
+    return matrix, np.where(constant, 0, unit * centre), np.where(constant, 1, unit * scale)
 
 
 def _prepare_sparse(X: Any, y: Any, standardize: bool, weights: Any) -> tuple[Features, np.ndarray, np.ndarray | None]:

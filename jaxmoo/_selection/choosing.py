@@ -17,6 +17,7 @@ _BATCH_ENTRIES = 1e7  # in the rows of the folds that advance together
 _TIE = 1e-10  # errors that differ by this share of the largest are equal, and the smaller model wins
 _FINAL_TOL, _RANK_TOL = 1e-12, 1e-10
 _DUST = 100  # a term that moves the fit by no more than this many roundings of the target is not selected
+_MOST_SPREAD = 1e150  # of a target, and its inverse the least: errors are squared and summed
 _RESTART_WORK, _MOST_RESTARTS = 3e8, 4000
 
 
@@ -76,14 +77,17 @@ def _unpenalised(loss: Loss, best: Fits, noise: np.ndarray) -> Fits:
     return best._replace(coef=solved(kept)[None])
 
 
+def _level_and_scale(data: Rows) -> tuple[Any, float]:
+    """Each target's mean, and one deviation for them all."""
+    level = np.average(data.y, axis=0, weights=data.weights)
+    if (spread := np.abs(data.y - level).max()) and not 1 / _MOST_SPREAD < spread < _MOST_SPREAD:
+        raise ValueError(f"y varies by {spread:.3g}, whose square does not fit in a float. Give it in other units.")
+    return level, float(np.sqrt(np.average((data.y - level) ** 2, axis=0, weights=data.weights).mean())) or 1.0
+
+
 def choose(data: Rows, layout: Layout, most: int, classes: bool, rng: np.random.Generator) -> Model:
     """For `classes`, y is one column of 0 and 1, or one-hot."""
-    level: Any = 0 if classes else np.average(data.y, axis=0, weights=data.weights)
-    scale = (
-        1.0
-        if classes
-        else float(np.sqrt(np.average((data.y - level) ** 2, axis=0, weights=data.weights).mean())) or 1.0
-    )
+    level, scale = (0, 1.0) if classes else _level_and_scale(data)
     noise = _DUST * np.finfo(float).eps * np.abs(data.y).max(axis=0) / scale
     data, errors = data._replace(y=(data.y - level) / scale), np.zeros(most * len(PENALTIES))
     for folds, designs in _batches(data, layout):
@@ -102,9 +106,9 @@ def choose(data: Rows, layout: Layout, most: int, classes: bool, rng: np.random.
         grid = paths.with_better(loss, grid, np.array([lane]), best)[0]
     fronts, grid = Fronts.of(loss, grid, level, scale)
     best = loss.fitted(rows(grid, [lane]), _FINAL_TOL)
-    terms, (own,), (constants,) = _in_own_units(
-        designs, best if classes or best.penalty[0] else _unpenalised(loss, best, noise)
-    )
+    if not classes and not best.penalty[0]:
+        best = _unpenalised(loss, best, noise)
+    terms, (own,), (constants,) = _in_own_units(designs, best)
     slopes = np.zeros((len(own), data.X.shape[1]))
     slopes[:, terms] = scale * own
     return Model(lane // len(PENALTIES) + 1, slopes, level + scale * constants, fronts)

@@ -140,9 +140,8 @@ def restarted(loss: Loss, best: Fits, size: int, count: int, rng: np.random.Gene
     if math.comb(len(units) - 1, size - 1) <= count:
         chosen = np.array([(0, *rest) for rest in itertools.combinations(range(1, len(units)), size - 1)])
     else:
-        chosen = np.argsort(rng.random((max(count // _RANDOM_SHARE, min(count, _RANDOM_SHARE)), len(units))), axis=1)[
-            :, :size
-        ]
+        count = max(count // _RANDOM_SHARE, min(count, _RANDOM_SHARE))
+        chosen = np.argsort(rng.random((count, len(units))), axis=1)[:, :size]
     lanes = np.zeros(len(chosen), int)
     trials = moved(loss, bare(loss, best.fold, best.penalty), lanes, lanes + layout.padding, units[chosen])
     return with_better(loss, best, lanes, swapped(loss, loss.fitted(trials, NEWTON_TOL))[0])[0]

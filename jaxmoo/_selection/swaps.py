@@ -4,6 +4,7 @@ These are the formulas of `_search.swaps`, for several outputs and with no bound
 they are exact.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,12 @@ class Changes(NamedTuple):
     swap: np.ndarray  # (k, slots, u); infinite for a slot that is not its unit's first
     add: np.ndarray  # (k, u)
     drop: np.ndarray  # (k, slots)
+
+
+def _squared_gap(shift: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """In place, since these are the largest tables of the search."""
+    shift -= gradient[:, None]
+    return np.square(shift, out=shift)
 
 
 def changes(loss: Loss, fits: Fits) -> Changes:
@@ -48,23 +55,15 @@ def changes(loss: Loss, fits: Fits) -> Changes:
         force, widening = ratio * z, ratio * coupling * coupling
         drop = np.einsum("kwo,kwo->kw", force, z) / 2
         shifts = (force[:, :, output, None] * coupling for output in range(loss.outputs))
-    swap = 0 * widening if loss.outputs > 1 else None
-    for output, shift in enumerate(shifts):
-        shift -= gradient[:, None, output]
-        shift *= shift
-        swap = shift if swap is None else swap + shift
-    assert swap is not None
+    swap = functools.reduce(np.add, map(_squared_gap, shifts, gradient.swapaxes(0, 1)))
     widening = np.maximum(widening, 0, out=widening)
     widening += curvature[:, None]
     swap /= widening
     swap *= -1 / 2
     if layout.one_hot.any():  # the levels of one column are nearly orthogonal, so their gains add up
         first = np.flatnonzero(np.diff(pool_unit, prepend=-1))
-        swap, add, pool_unit = (
-            np.add.reduceat(swap, first, axis=2),
-            np.add.reduceat(add, first, axis=1),
-            pool_unit[first],
-        )
+        swap, add = np.add.reduceat(swap, first, axis=2), np.add.reduceat(add, first, axis=1)
+        pool_unit = pool_unit[first]
     swap += drop[..., None]
     return Changes(pool_unit, swap, add, drop)
 

@@ -285,3 +285,23 @@ def test_scikit_learns_checks_at_the_defaults(kind):
         results = check_estimator(kind(), on_skip=None, on_fail=None)
     failed = {result["check_name"]: result["exception"] for result in results if result["status"] != "passed"}
     assert len(results) > 50 and failed.keys() <= {"check_array_api_input"}, failed  # skipped without SciPy's switch
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_a_column_is_selected_in_any_unit(form, unit):
+    X, y = plain()
+    units = np.array([1, unit, 1, 1, 1, 1])
+    expected = LinearRegression().fit(X[:, [1, 4]], y).coef_
+    model = SparseRegressor(s=2, cv=None).fit(form(X * units), y)
+    np.testing.assert_allclose((model.coef_ * units)[[1, 4]], expected)
+    problem = jaxmoo.problems.least_squares(form(X * units), y, 2, intercept=True)
+    usual = jaxmoo.problems.least_squares(form(X), y, 2, intercept=True)
+    np.testing.assert_allclose(problem.evaluate(np.ones(7)), usual.evaluate(np.ones(7)))
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_a_target_whose_squares_do_not_fit_is_refused(unit):
+    X, y = plain()
+    with pytest.raises(ValueError, match="other units"):
+        SparseRegressor(s=2).fit(X, unit * y)
