@@ -17,7 +17,7 @@ from .choice import Optimiser
 from .lanes import QUIET, UNPRUNED, Lane, Rule, smooths
 from .probes import inside
 from .rounds import Rounds
-from .trips import FRESH, Ended, Recipe, Trips, fresh, untried
+from .trips import FRESH, Ended, Recipe, Trips, fresh
 
 _STRIDE = 10  # steps in a round, and so between two prunings
 _ANNEALED_ROUNDS = 30  # a descent that needs more strides than this takes several in a round
@@ -41,19 +41,19 @@ class Descents:
 
     @functools.cached_property
     def rule(self) -> Rule:
-        return optimisers.rule(self.engine, self.optimiser) if self.recipe.rate else lbfgs.rule(self.engine)
+        return optimisers.rule(self.engine, self.optimiser) if self.recipe.annealed else lbfgs.rule(self.engine)
 
     @property
     def blurred(self) -> bool:
         """An optimiser's annealing does the work of a blur."""
-        return not self.recipe.rate and smooths(self.engine.program)
+        return not self.recipe.annealed and smooths(self.engine.program)
 
     @functools.cached_property
     def _narrow(self) -> int:
         """The width of a working set that is about twice a support; or n, if that would save little."""
         engine, feasible = self.engine, self.engine.feasible
         width = engine.width + max(feasible.s, _FEWEST_OPENED) * feasible.members.shape[1]
-        return width if _NARROWER * width <= engine.n > _NARROW_FROM and not self.recipe.rate else engine.n
+        return width if _NARROWER * width <= engine.n > _NARROW_FROM and not self.recipe.annealed else engine.n
 
     @property
     def room(self) -> int:
@@ -63,7 +63,7 @@ class Descents:
 
     def _metric(self, aim: Aim) -> np.ndarray:
         """(k, n) lengths: the user's units for their optimiser, and for L-BFGS those where the level curves by 1."""
-        if self.recipe.rate:
+        if self.recipe.annealed:
             return np.broadcast_to(1 / self.engine.x_scale if self.optimiser else 1.0, (len(aim.prices), self.engine.n))
         return (aim.prices @ self.recipe.diagonals) ** -0.5
 
@@ -89,7 +89,7 @@ class Descents:
             f=np.zeros((k, engine.m)),
             level=np.full(k, np.inf),
             fresh=np.ones(k, bool),
-            pace=trips.pace * self.recipe.rate if self.recipe.rate else np.ones(k),
+            pace=trips.pace * self.recipe.rate if self.recipe.annealed else np.ones(k),
             clock=counts,
             length=trips.steps,
             tol=np.zeros(k),
@@ -117,7 +117,7 @@ class Descents:
             engine.prepare(self.call(width), self.lanes(trips, x, x > 0, width))
 
     def _rounds(self, trips: Trips, width: int) -> Rounds:
-        strides = within(trips.steps.min(), _ANNEALED_ROUNDS * _STRIDE, 1, 5) if self.recipe.rate else 1
+        strides = within(trips.steps.min(), _ANNEALED_ROUNDS * _STRIDE, 1, 5) if self.recipe.annealed else 1
         return Rounds(self.engine, self.call(width, strides * _STRIDE), self.blurred, self._rescue)
 
     def unpruned(self, aim: Aim, x: np.ndarray, steps: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -138,6 +138,20 @@ class Descents:
             ends.append((lanes.z, np.where((np.isfinite(lanes.level) & ~away)[:, None], f, np.nan)))
             self._rescue(rows(lanes, ~away))
         return join(*ends)
+
+    def blurred_slopes(self, x: np.ndarray, blur: float) -> Slopes:
+        """F and its Jacobian at dense points as L-BFGS sees them, from the kernel that it runs on."""
+        (k, n), m, engine = x.shape, self.engine.m, self.engine
+        trips = fresh(engine, Aim(np.zeros((k * m, m)), np.tile(np.eye(m), (k, 1)), np.full(k * m, np.inf)), 1)
+        trips, x, parts = trips._replace(blur=np.full(k * m, blur)), np.repeat(x, m, axis=0), []
+        for block in self._blocks(np.arange(k * m), n):
+            lanes = engine.call(
+                self.call(n, 1), self.lanes(rows(trips, block), x[block], np.ones((len(block), n), bool), n)
+            )
+            failed = lanes.fresh[:, None]
+            parts.append((np.where(failed, np.nan, lanes.f), np.where(failed, np.nan, lanes.memory.gradient)))
+        f, gradient = join(*parts)
+        return Slopes(f[::m], gradient.reshape(k, m, n))
 
     def _blocks(self, places: np.ndarray, width: int) -> list[np.ndarray]:
         most = 2 * within(_BLOCK_ENTRIES, 2 * (self._floats(width) + 2 * self.engine.n), 1, 256)
@@ -201,16 +215,3 @@ class Descents:
         )
         f = np.where(np.isin(status, (CONVERGED, MAX_ITER))[:, None], f, np.nan)
         return Ended(index, z, f, status, lanes.clock)
-
-
-def blurred_slopes(engine: Engine, x: np.ndarray, blur: float) -> Slopes:
-    """F and its Jacobian at dense points as L-BFGS sees them, from the kernel that it runs on."""
-    (k, n), m, descents = x.shape, engine.m, Descents(engine, untried(engine))
-    trips = fresh(engine, Aim(np.zeros((k * m, m)), np.tile(np.eye(m), (k, 1)), np.full(k * m, np.inf)), 1)
-    trips, x, parts = trips._replace(blur=np.full(k * m, blur)), np.repeat(x, m, axis=0), []
-    for block in descents._blocks(np.arange(k * m), n):
-        lanes = descents.lanes(rows(trips, block), x[block], np.ones((len(block), n), bool), n)
-        lanes = engine.call(descents.call(n, 1), lanes)
-        parts.append(tuple(np.where(lanes.fresh[:, None], np.nan, part) for part in (lanes.f, lanes.memory.gradient)))
-    f, gradient = join(*parts)
-    return Slopes(f[::m], gradient.reshape(k, m, n))

@@ -143,5 +143,5 @@ class Pilots:
             recipes += [recipes[0]._replace(rate=float(rate)) for rate in _RATES]
         levels = np.nan_to_num(middle.at(join(*ended).f)[0], nan=np.inf)
         log.debug("L-BFGS with two metrics, and Adam at any rates, reached %s.", levels)
-        best = np.argmin(levels + [_ADAMS_HANDICAP * (each.rate > 0) for each in recipes])
+        best = np.argmin(levels + [_ADAMS_HANDICAP * each.annealed for each in recipes])
         return flight._replace(units=units, recipe=recipes[best]), cloud(join(*ended))

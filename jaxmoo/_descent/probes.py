@@ -11,7 +11,6 @@ _FELT = 0.3  # the share of its value by which a start of the natural size chang
 _ALWAYS_EXACT = 256  # variables, which each get a gradient of their own
 _SWEEPS, _SAMPLES = 3, (4, 96)  # the last sweep has as many samples as its work pays for, and the others the fewest
 _NO_CURVATURE = 1e-7  # stands in for that of a linear objective
-_HOST_WORK = 200  # for each variable of a dense point
 
 
 def inside(engine: Engine, scatter: np.ndarray, centre: Any = 0) -> np.ndarray:
@@ -46,7 +45,7 @@ def curvatures(
     They are exact if the `work` pays for that, and else the rows' norms after Ruiz's equilibration, sampled.
     """
     n, feasible, base = engine.n, engine.feasible, engine.slopes(x[None]).jacobian[0].astype(float)
-    lengths, share, each = np.full(n, size), engine.eps ** (1 / 3), engine.cost + _HOST_WORK * engine.n
+    lengths, share, each = np.full(n, size), engine.eps ** (1 / 3), engine.dense_work()
 
     def changes(moves: np.ndarray) -> np.ndarray:
         moves = share * moves

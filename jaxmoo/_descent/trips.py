@@ -23,6 +23,11 @@ class Recipe(NamedTuple):
     size: float  # of their scatter
     diagonals: np.ndarray  # (m, n) of the objectives' Hessians, as far as they are trusted
 
+    @property
+    def annealed(self) -> bool:
+        """Whether an optimiser takes the steps, on a schedule, and not L-BFGS."""
+        return self.rate > 0
+
 
 class Trips(NamedTuple):
     """Descents to be made, one to a row."""
@@ -59,7 +64,7 @@ class Lengths(NamedTuple):
 
 def lengths(engine: Engine, recipe: Recipe) -> Lengths:
     """L-BFGS ends sooner when it has converged. It is slow at a few sharp kinks; a deep function has slight ones."""
-    if recipe.rate:
+    if recipe.annealed:
         return Lengths(1500, 500, within(_REFIT_WORK, engine.cost, 100, 200), 3)
     return Lengths(1200, 300, 150, 2) if engine.kinked and not engine.program.deep else Lengths(400, 100, 60, 1)
 

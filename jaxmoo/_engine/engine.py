@@ -32,6 +32,9 @@ ROUND_WORK = 4e9
 MOST_INTEGER = 2**31 - 1
 """That a kernel can count to."""
 
+_UPKEEP = 200
+"""Work for each variable in a dense step besides the objectives' own: projecting and pruning, mostly."""
+
 _LIGHT = 1e5
 """Work of an evaluation that takes microseconds even in unoptimised code."""
 
@@ -127,6 +130,10 @@ class Engine(Clock):
         """The task's, in the present units."""
         own = self.task.quadratics
         return own and own.rescaled(self.x_scale, np.append(self.f_scale, self._row_scale))
+
+    def dense_work(self, passes: int = 1) -> float:
+        """Of a step from a dense point that runs the objectives this many times."""
+        return passes * self.cost + _UPKEEP * self.n
 
     def chunk(self, most: int, work: float, floats: float) -> int:
         """Lanes in one call on one device, for a lane that does `work` in a step and holds `floats`."""

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._common import log, warn
-from .._descent import Descents, blurred_slopes, by_gradients, untried
+from .._descent import Descents, by_gradients, untried
 from .._engine import Cloud, Engine, Task, rows
 from .._local import kink_sizes, outputs
 from .._program import Program, on_host
@@ -161,7 +161,7 @@ def checked(task: Task, seconds: float | None = None, met: Cloud | None = None) 
             return holds
         engine.rescale(engine.x_scale, engine.f_scale, kink_sizes.at_points(engine, dense, sparse))
         if by_gradients(engine):  # a Hessian on a support may not even fit
-            f, jacobian = blurred_slopes(engine, sparse, blur)
+            f, jacobian = Descents(engine, untried(engine)).blurred_slopes(sparse, blur)
             return local.accepts(np.where(np.isnan(f), local.f, f), jacobian)
         blurred = outputs.Compiled(engine, index, np.full(len(z), blur))
         return accepts(*blurred.expansion(z, np.zeros(local.f.shape))[:2])

@@ -19,9 +19,6 @@ class PhaseOne(NamedTuple):
         return min(max(self.starts, 8), 16)
 
 
-_PROJECTION_WORK = 200
-"""Work for each variable in a dense step besides the objectives' own: projecting, mostly."""
-
 _TOLERANCES = {"eps": 1e-3, "xy_tol": 1e-2}
 """MOSPD's, looser than the paper's, since MOIHT or SFSD finishes its points."""
 
@@ -42,7 +39,7 @@ _PAPERS_ALTERNATIONS_FROM = 1000  # steps; fewer would all be spent on the first
 
 def phase_one(engine: Engine, explore: bool) -> PhaseOne:
     """Phase one's budget, with or without a support search after it."""
-    step = (engine.m + 3) * engine.cost + _PROJECTION_WORK * engine.n
+    step = engine.dense_work(engine.m + 3)
     if explore:
         starts = within(_BRIEF_STEP_WORK, step, least=2, most=8)
         steps = within(_BRIEF_WORK, step * starts, least=6, most=12)

@@ -10,7 +10,7 @@ from .._descent import Descents, Recipe, unkept, untried
 from .._engine import Cloud, Engine, empty, extent, join, merge, points_of, reach, rows
 from .._gurobi import Gurobi
 from .._local import RunawayError, Units, newton, starting
-from .._search import GradientSteps, NewtonSteps, Search, feasibility, levels, local_models
+from .._search import GradientSteps, NewtonSteps, Search, feasibility, for_newton, local_models
 from . import dense_stages, isolated, units_stage
 from .board import Board
 from .options import Options
@@ -182,7 +182,7 @@ class Pipeline:
         if options.first_order:
             return GradientSteps(dense_stages.descents(self.board, options, state), options.points)
         diagonals = units.diagonals * units.x_scale**2 / units.f_scale[:, None]
-        return NewtonSteps(self.engine, levels.for_newton(self.engine, options.points, options.led), diagonals)
+        return NewtonSteps(self.engine, for_newton(self.engine, options.points, options.led), diagonals)
 
     def _search(self, state: State, rng: np.random.Generator) -> State:
         found, search = self.board.inward(self.board.best), Search(self._steps(state))

@@ -11,8 +11,9 @@ from .._engine import Cloud, join, merge, places, points_of, rows, scramble
 from .._local import newton, scaling
 from . import moves, rays
 from .beams import Entries, State, bars, keys, leaders, sent
+from .descent_levels import for_descents, predicts
 from .dust import without_dust
-from .levels import Level, for_descents, predicts, tabu_steps
+from .levels import Level, tabu_steps
 from .steps import Rays
 
 _MARGIN, _MARGIN_ALONE = 3e-5, 1e-6
