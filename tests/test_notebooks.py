@@ -32,13 +32,19 @@ def test_notebook_runs_and_is_stored_with_its_pictures(path):
     assert not [output.text for output in outputs(notebook) if "Warning" in output.get("text", "")]
 
 
+def worth_storing(outputs):
+    """Progress bars are of no use once stored, and a page is megabytes."""
+    for output in outputs:
+        if "text" in output:
+            output.text = output.text.rpartition("\r")[2]
+        if output.get("text", "?").strip() and "<iframe" not in output.get("data", {}).get("text/html", ""):
+            yield output
+
+
 if __name__ == "__main__":
     for path in map(Path, sys.argv[1:]) if sys.argv[1:] else NOTEBOOKS:
         notebook = executed(path)
         for cell in notebook.cells:
-            if cell.cell_type == "code":  # progress bars are of no use once stored, and a page is megabytes
-                kept = (output for output in cell.outputs if "\r" not in output.get("text", ""))
-                cell.outputs = [
-                    output for output in kept if "<iframe" not in output.get("data", {}).get("text/html", "")
-                ]
-        nbformat.write(notebook, path)
+            if cell.cell_type == "code":
+                cell.outputs = list(worth_storing(cell.outputs))
+        nbformat.write        nbformat.write(notebook, path)

@@ -24,6 +24,7 @@ _MARKERS = "ox+1"
 _DASHES = ("-", "--", ":", "-.")
 _SIZE = (7.5, 4.6)
 _LABEL_WIDTH = 40
+_GAP_SHARE, _GAP_STEPS = 0.03, 10  # of the axis, and usual steps: a narrower jump reads as a jump anyway
 
 
 class _Layer(NamedTuple):
@@ -113,6 +114,8 @@ def plot_path(front: Record, ax: Any, objective: int | str, top: int) -> Axes:
         else:
             ax.scatter(*np.concatenate(others).T, s=5, color="0.78", linewidths=0, zorder=1)
         _legend_entry(ax, counted(len(others), "other"), color="0.78")
+    if joined:
+        _fade_gaps(ax, along, front.support_of[order])
     ax.autoscale_view()
     ax.set(xlabel=_literal(front.objective_names[j]), ylabel="value of the variable")
     _legend(ax, outside=True)
@@ -208,6 +211,15 @@ def _paths(indices: np.ndarray, values: np.ndarray, along: np.ndarray, joined: b
         heights[np.searchsorted(drawn, rows[own])] = entries[own]
         paths.append((variable, np.column_stack([along[drawn], heights])))
     return sorted(paths, key=lambda path: -np.abs(path[1][:, 1]).sum())
+
+
+def _fade_gaps(ax: Any, along: np.ndarray, supports: np.ndarray) -> None:
+    """Across a jump from one support to another, the lines would show points that do not exist."""
+    steps = np.diff(along)
+    wide = steps > max(_GAP_SHARE * np.ptp(along), _GAP_STEPS * np.median(steps))
+    for number, row in enumerate(np.flatnonzero(wide & (np.diff(supports) != 0))):
+        label = None if number else "gap in the front"
+        ax.axvspan(*along[row : row + 2], color="0.95", alpha=0.85, linewidth=0, zorder=2.5, label=label)
 
 
 def _name_supports(front: Record, ax: Any, style: dict[str, str]) -> None:

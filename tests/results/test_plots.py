@@ -75,6 +75,16 @@ def test_path_follows_each_variable():
     assert curve(0).plot_path().get_legend() is None
 
 
+def test_path_fades_a_jump_between_supports():
+    front = curve(101, supports=2)
+    ax = front[(front.f[:, 0] < 0.305) | (front.f[:, 0] > 0.695)].plot_path()
+    (gap,) = ax.patches
+    corners = gap.get_patch_transform().transform(gap.get_path().vertices)[:, 0]
+    np.testing.assert_allclose([corners.min(), corners.max()], [0.3, 0.7])
+    assert legend(ax)[-1] == "gap in the front"
+    assert not front[(front.f[:, 0] < 0.1) | (front.f[:, 0] > 0.4)].plot_path().patches  # on one support
+
+
 @pytest.mark.parametrize("m", [2, 3, 4])
 @pytest.mark.parametrize("draw", [Front.plot, Front.plot_path])
 def test_labels_stay_text(m, draw):
