@@ -27,6 +27,7 @@ EXAMPLE_L = (0.75, 1.01, 1.25, 2.0)
 TOLERANCE = 1e-7
 
 _ATTEMPTS = 30
+_NAP, _MOST_NAPS = 0.03, 1000  # seconds, and a bound in case some other thread never rests
 _Result = TypeVar("_Result")
 
 
@@ -55,14 +56,25 @@ def _compilations() -> list[float]:
     return seen
 
 
+def _wait_until_idle() -> None:
+    """A call that its time limit cuts may leave a kernel compiling in another thread."""
+    for _ in range(_MOST_NAPS):
+        before = time.process_time()
+        time.sleep(_NAP)
+        if time.process_time() - before < _NAP / 10:
+            return
+
+
 def _warm(call: Callable[[], _Result]) -> tuple[_Result, float]:
     """The result and time of the first call that compiles nothing, since `time_limit` counts compiling."""
     seen = _compilations()
     for _ in range(_ATTEMPTS):
         before, began = len(seen), time.perf_counter()
         result = call()
+        seconds = time.perf_counter() - began
+        _wait_until_idle()
         if len(seen) == before:
-            return result, time.perf_counter() - began
+            return result, seconds
     raise RuntimeError(f"The same call compiled something {_ATTEMPTS} times in a row.")
 
 
