@@ -47,4 +47,4 @@ if __name__ == "__main__":
         for cell in notebook.cells:
             if cell.cell_type == "code":
                 cell.outputs = list(worth_storing(cell.outputs))
-        nbformat.write        nbformat.write(notebook, path)
+        nbformat.write(notebook, path)
