@@ -6,12 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._common import CONVERGED, MAX_ITER, NON_FINITE, RUNNING, UNBOUNDED
-from .._engine import At, Call, Engine, Generic, Slopes, slopes
+from .._engine import At, Call, Engine, Generic, Model, Slopes, slopes
 from .._local import ARMIJO, FAR, first
-from .._sets import Feasible, Piece, steepest, times
+from .._sets import Feasible, Piece, padded, repeat, steepest, times
 from .pairs import dense_pairs
 
 _MOST_STEPS = 128  # in one round
+_LONG = 1000  # steps, from which a kernel with the objectives inside saves more than it takes to compile
 _MOST_TAU = 1e30
 
 
@@ -92,6 +93,18 @@ def mospd_step(feasible: Feasible, schedule: Schedule, lane: Pair, answer: Slope
     )
 
 
+def mospd_round(model: Model, settings: tuple[Feasible, Schedule, Any], lane: Pair) -> Pair:
+    """Kernel: many of those trials in one call, which is worth compiling for a long run."""
+    feasible, schedule, trials = settings
+
+    def step(state: tuple[Any, Any, Pair]) -> tuple[Any, Any, Pair]:
+        _, count, old = state
+        new = mospd_step.function(feasible, schedule, old, slopes(model, (), old.query))
+        return (new.status == RUNNING) & (count + 1 < trials), count + 1, new
+
+    return repeat(step, (lane.status == RUNNING, 0 * trials, lane))[2]
+
+
 def begin(engine: Engine, index: np.ndarray, z: np.ndarray, schedule: Schedule) -> Pair:
     """Lanes at sparse points (k, w)."""
 
@@ -119,11 +132,18 @@ def begin(engine: Engine, index: np.ndarray, z: np.ndarray, schedule: Schedule) 
 
 
 def call(engine: Engine, schedule: Schedule, lanes: int = 16, brief: bool = False) -> Call:
-    return Call(mospd_step, schedule, engine.dense_chunk(lanes), brief, slopes)
+    size = engine.dense_chunk(lanes)
+    if schedule.max_iter < _LONG:
+        return Call(mospd_step, schedule, size, brief, slopes)
+    return Call(mospd_round, (padded(engine.feasible), schedule, _most_trials(engine, size)), size)
+
+
+def _most_trials(engine: Engine, size: int) -> int:
+    return engine.steps(size, (engine.m + 2) * engine.cost + 2000 * engine.n, _MOST_STEPS)
 
 
 def run(engine: Engine, state: Pair, call: Call) -> None:
     """Take the lanes to their ends, in place."""
-    steps, most = 8, engine.steps(call.size, (engine.m + 2) * engine.cost + 2000 * engine.n, _MOST_STEPS)
+    steps, most = 8, _most_trials(engine, call.size) if call.oracle else 1
     while engine.advance(call, state, min(steps, most)):
         steps = min(steps + steps // 2, most)  # lanes that have ended idle through the rest of a round

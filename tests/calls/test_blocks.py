@@ -86,6 +86,16 @@ def test_no_time_returns_the_projected_starts(method):
     np.testing.assert_array_equal(points.x[0], [0] * 7 + [7, 8, 9])
 
 
+@pytest.mark.parametrize("limits", [{}, {"bounds": (0, 1), "total": 1}, {"groups": np.arange(10) // 2}])
+def test_mospd_in_one_kernel_takes_the_steps_that_it_takes_beside_its_oracle(monkeypatch, limits):
+    problem = small_problem().replace(**limits)
+    whole = jaxmoo.mospd(problem, 4)
+    monkeypatch.setattr(jaxmoo._paper.mospd, "_LONG", np.inf)
+    apart = jaxmoo.mospd(problem, 4)
+    np.testing.assert_array_equal(whole.iterations, apart.iterations)
+    np.testing.assert_allclose(whole.x, apart.x, atol=1e-9)
+
+
 def test_mospd_keeps_to_max_iter():
     for most in (0, 1, 13):
         assert jaxmoo.mospd(small_problem(), 4, max_iter=most).iterations.max() == most

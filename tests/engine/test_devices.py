@@ -118,5 +118,6 @@ def test_every_kernel_lowers_for_cuda(monkeypatch, lowered, constraints):
     else:
         jaxmoo.theta(problem, x)
         jaxmoo.scalarize(problem, solver="gss", weights=[1, 1])
-        expected |= {"expansion", "direction", "along_slot"}
+        jaxmoo.mospd(problem, x)
+        expected |= {"expansion", "direction", "along_slot", "mospd_round"}
     assert set(lowered) >= expected
