@@ -12,7 +12,8 @@ NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 
 def executed(path):
     notebook = nbformat.read(path, as_version=4)
-    return NotebookClient(notebook, timeout=600, kernel_name="python3", record_timing=False).execute()
+    client = NotebookClient(notebook, timeout=600, kernel_name="python3", record_timing=False, coalesce_streams=True)
+    return client.execute()
 
 
 def outputs(notebook):
