@@ -145,9 +145,8 @@ class Descents:
         trips = fresh(engine, Aim(np.zeros((k * m, m)), np.tile(np.eye(m), (k, 1)), np.full(k * m, np.inf)), 1)
         trips, x, parts = trips._replace(blur=np.full(k * m, blur)), np.repeat(x, m, axis=0), []
         for block in self._blocks(np.arange(k * m), n):
-            lanes = engine.call(
-                self.call(n, 1), self.lanes(rows(trips, block), x[block], np.ones((len(block), n), bool), n)
-            )
+            lanes = self.lanes(rows(trips, block), x[block], np.ones((len(block), n), bool), n)
+            lanes = engine.call(self.call(n, 1), lanes)
             failed = lanes.fresh[:, None]
             parts.append((np.where(failed, np.nan, lanes.f), np.where(failed, np.nan, lanes.memory.gradient)))
         f, gradient = join(*parts)

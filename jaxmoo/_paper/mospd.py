@@ -133,7 +133,8 @@ def begin(engine: Engine, index: np.ndarray, z: np.ndarray, schedule: Schedule) 
 
 def call(engine: Engine, schedule: Schedule, lanes: int = 16, brief: bool = False) -> Call:
     size = engine.dense_chunk(lanes)
-    if schedule.max_iter < _LONG:
+    # A solitary function may fail a whole call, which must cost only one trial.
+    if schedule.max_iter < _LONG or engine.program.habits.solitary:
         return Call(mospd_step, schedule, size, brief, slopes)
     return Call(mospd_round, (padded(engine.feasible), schedule, _most_trials(engine, size)), size)
 
